@@ -1,0 +1,1 @@
+"""Long-run questions: equilibria, stability, stable populations, policy, sweeps and fits."""

@@ -1,0 +1,1 @@
+"""Equations written as on paper: systems, renewal equations and their reduction."""

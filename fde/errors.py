@@ -1,0 +1,42 @@
+"""The ways in which fde refuses, stops or warns."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+class ModelError(ValueError):
+    """The input is not a model that can be solved. The message names the argument and the remedy."""
+
+
+class NotReducible(ModelError):
+    """The model has no finite ODE or DDE form. The message names the term in the way."""
+
+
+class SolverError(RuntimeError):
+    """A run could not go on. ``solution`` holds the part computed, and ``time`` is where it stopped."""
+
+    def __init__(self, message: str, solution: Any = None, time: float | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+        self.time = time
+
+
+class AccuracyWarning(UserWarning):
+    """The result may be less accurate than the tolerance asked for."""
+
+
+class NegativeDensityWarning(UserWarning):
+    """Net emigration took more people of some age than there were."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return the end of an error message about an unknown name: the nearest known one, or all of them."""
+    names = list(known)
+    by_lower = {other.lower(): other for other in names}
+    close = get_close_matches(str(name).lower(), by_lower, n=1)
+    if close:
+        return f" Did you mean {by_lower[close[0]]!r}?"
+    if not names:
+        return ""
+    return f" Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}."

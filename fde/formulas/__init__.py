@@ -1,0 +1,37 @@
+"""Whatever a user gives as a function becomes one sympy expression, and that becomes numbers.
+
+Conventions that the rest of the package relies on:
+
+- Every name is a plain ``Symbol`` without assumptions.
+- ``x(t)`` is the symbol ``x``; ``x(t - tau)`` is an undefined function applied to a time;
+  the derivative of ``x`` at ``t - tau`` is the undefined function named ``x'``.
+- Tables and Python callables sit inside expressions as `External` nodes.
+- Functions are continuous from the right: ``Heaviside(0)`` is 1.
+"""
+
+from fde.formulas.breaks import as_piecewise, breaks, switches
+from fde.formulas.convert import bind, check_params, formula, names_in
+from fde.formulas.external import External, expand_tables
+from fde.formulas.numeric import vectorized
+from fde.formulas.parser import parse
+from fde.formulas.symbols import AGE, DURATION, PARTNER_AGE, TIME
+from fde.formulas.table import Table
+
+__all__ = [
+    "AGE",
+    "DURATION",
+    "PARTNER_AGE",
+    "TIME",
+    "External",
+    "Table",
+    "as_piecewise",
+    "bind",
+    "breaks",
+    "check_params",
+    "expand_tables",
+    "formula",
+    "names_in",
+    "parse",
+    "switches",
+    "vectorized",
+]

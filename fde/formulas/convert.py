@@ -1,0 +1,90 @@
+"""From what users pass to sympy expressions, and the values of their parameters."""
+
+import math
+from collections.abc import Collection, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from fde.errors import ModelError, suggestion
+from fde.formulas.callables import from_callable
+from fde.formulas.external import External
+from fde.formulas.parser import normalize, parse
+from fde.formulas.symbols import AGE, TIME
+from fde.formulas.table import Table
+
+
+def formula(value: Any, what: str, *, states: Collection[str] = (), default: sp.Symbol = AGE) -> sp.Expr:
+    """Turn a number, string, sympy expression, table or callable into an expression.
+
+    ``what`` names the argument in errors. ``states`` are names that hide built-in ones.
+    ``default`` is the argument of a callable that does not name its own.
+    """
+    if isinstance(value, str):
+        return parse(value, what, states)
+    if isinstance(value, sp.Lambda):
+        value = value.expr
+    if isinstance(value, sp.Expr):
+        if value.has(sp.nan, sp.zoo):
+            raise ModelError(f"{what} is NaN or undefined")
+        return normalize(_plain(value))
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if math.isnan(value):
+            raise ModelError(f"{what} is NaN; give a number or a formula")
+        return sp.Integer(int(value)) if isinstance(value, Integral) or value == 0 else sp.Float(float(value))
+    if isinstance(value, Table):
+        by_age, by_time = value.varies
+        if not (by_age or by_time):
+            return formula(value.values[0, 0], what)
+        return External.of(value, value.name, AGE if by_age else sp.S.Zero, TIME if by_time else sp.S.Zero)
+    if callable(value):
+        return from_callable(value, what, default)
+    raise ModelError(
+        f"{what} must be a number, a formula, a sympy expression or a function, not {type(value).__name__}"
+    )
+
+
+def _plain(expr: sp.Expr) -> sp.Expr:
+    """Drop assumptions, so that a user's ``Symbol("a", positive=True)`` is the age."""
+    expr = expr.xreplace({s: sp.Symbol(s.name) for s in expr.atoms(sp.Symbol) if not s.is_Dummy})
+    return expr.replace(lambda f: isinstance(f, AppliedUndef), lambda f: sp.Function(f.name)(*f.args))
+
+
+def names_in(*exprs: sp.Basic) -> set[str]:
+    """The free symbols and undefined functions of some expressions, by name."""
+    return {x.name for expr in exprs for x in expr.free_symbols | expr.atoms(AppliedUndef)}
+
+
+def check_params(params: Mapping[Any, Any] | None, known: Collection[str] | None = None) -> dict[str, float]:
+    """Return ``params`` as floats by name. With ``known``, any other name is an error."""
+    if params is not None and not isinstance(params, Mapping):
+        raise ModelError(f"params must be a dict of names and numbers, not {type(params).__name__}")
+    values = {}
+    for key, value in (params or {}).items():
+        name = str(key)
+        if known is not None and name not in known:
+            raise ModelError(f"params: the model has no parameter {name!r}.{suggestion(name, sorted(known))}")
+        try:
+            values[name] = float(parse(value, f"params[{name!r}]") if isinstance(value, str) else value)
+        except (TypeError, ValueError):
+            raise ModelError(f"params[{name!r}] must be a number, not {value!r}") from None
+        if math.isnan(values[name]):
+            raise ModelError(f"params[{name!r}] is NaN")
+    return values
+
+
+def bind(expr: sp.Expr, params: Mapping[str, float]) -> sp.Expr:
+    """Put the parameters' values into ``expr``. Names without a value stay."""
+    known = {s: params[s.name] for s in expr.free_symbols if s.name in params}
+    if not known:
+        return expr
+    values = {
+        s: sp.Integer(int(v)) if abs(v) < 1000 and v == int(v) else sp.Float(v) for s, v in known.items()
+    }
+    bound = expr.subs(values) if expr.has(sp.Integral) else expr.xreplace(values)
+    return normalize(bound)

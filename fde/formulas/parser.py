@@ -1,0 +1,259 @@
+"""Text to sympy, by walking a syntax tree. Nothing in the text is ever run."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Collection
+from functools import lru_cache
+from typing import Any
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from fde.errors import ModelError
+from fde.formulas.symbols import AGE, TIME
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 50
+MAX_EXPONENT = 1_000
+_MAX_BITS = 4_096
+
+_ELEMENTARY = "exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc Abs sign floor"
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(sp, name) for name in _ELEMENTARY.split()},
+    **{f"arc{name}": getattr(sp, f"a{name}") for name in ("sin", "cos", "tan")},
+    "log": sp.log,
+    "ln": sp.log,
+    "log10": lambda x: sp.log(x, 10),
+    "atan2": sp.atan2,
+    "abs": sp.Abs,
+    "ceiling": sp.ceiling,
+    "Min": sp.Min,
+    "min": sp.Min,
+    "Max": sp.Max,
+    "max": sp.Max,
+    "Mod": sp.Mod,
+    "Heaviside": sp.Heaviside,
+    "Rational": lambda p, q=1: p / q,
+    "Gamma": sp.gamma,
+    "factorial": lambda n: sp.gamma(n + 1),
+}
+_LOGIC = {"And": sp.And, "Or": sp.Or, "Not": sp.Not}
+_CONSTANTS = {"pi": sp.pi, "oo": sp.oo, "inf": sp.oo}
+_RELATIONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq, ast.NotEq: sp.Ne}
+_PRODUCTS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Mod: sp.Mod}
+# Letters that stand in for what Python's grammar would reject.
+_LAMBDA, _PRIME = "ǁlambda", "ǁprime"
+_SPELLING = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
+
+
+class _Refusal(Exception):
+    """Something in the text is not allowed; `parse` adds where."""
+
+
+def parse(text: str, what: str = "formula", states: Collection[str] = ()) -> sp.Expr:
+    """Read a formula in sympy's spelling.
+
+    ``what`` names it in errors. Names in ``states`` are never read as built-in functions or constants.
+    """
+    try:
+        return _parse(text, frozenset(states))
+    except _Refusal as refusal:
+        shown = text if len(text) <= 80 else text[:77] + "..."
+        raise ModelError(f"{what}: cannot read {shown!r}: {refusal}") from None
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str, states: frozenset[str]) -> sp.Expr:
+    if len(text) > MAX_LENGTH:
+        raise _Refusal(f"it is longer than {MAX_LENGTH:,} characters; put long data in a table")
+    if "#" in text:
+        raise _Refusal("'#' is not allowed")
+    source = re.sub(r"\blambda\b", _LAMBDA, " ".join(text.translate(_SPELLING).split()))
+    source = re.sub(r"(?<=\w)'(?=\()", _PRIME, source)
+    if not source:
+        raise _Refusal("it is empty")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval")
+        return normalize(_Reader(states).number(tree.body, 0))
+    except SyntaxError as error:
+        raise _Refusal(f"{error.msg.split('.')[0]} (products need a *, as in 2*a)") from None
+    except (RecursionError, MemoryError):
+        raise _Refusal(f"it is nested more than {MAX_NESTING} deep") from None
+    except (TypeError, ValueError, ArithmeticError, NotImplementedError) as error:
+        raise _Refusal(" ".join(str(error).split()) or "it divides by zero") from None
+
+
+def normalize(expr: sp.Expr) -> sp.Expr:
+    """Write ``x(t)`` as ``x``, and derivatives of past values with the function ``x'``."""
+    for node in expr.atoms(sp.Derivative):
+        inner = node.expr
+        if isinstance(inner, sp.core.function.AppliedUndef) and node.variables == (TIME,):
+            (when,) = inner.args
+            expr = expr.xreplace({node: sp.Function(inner.name + "'")(when) * when.diff(TIME)})
+    now = [f for f in expr.atoms(sp.core.function.AppliedUndef) if f.args == (TIME,)]
+    return expr.xreplace({f: sp.Symbol(f.name) for f in now if not f.name.endswith("'")})
+
+
+def _checked(expr: Any) -> Any:
+    """Refuse numbers so large that the next operation on them might not end."""
+    if expr in (sp.oo, -sp.oo):
+        return expr
+    if expr.has(sp.nan, sp.zoo):
+        raise _Refusal("it is undefined (NaN, or a division by zero)")
+    coefficient = expr.as_coeff_Mul()[0]
+    if coefficient.is_Rational and max(abs(coefficient.p), coefficient.q).bit_length() > _MAX_BITS:
+        raise _Refusal("a number in it is too large")
+    if expr.is_number and not expr.has(sp.Integral):
+        value = complex(expr)
+        if value.imag:
+            raise _Refusal("a number in it is not real")
+        if not math.isfinite(value.real):
+            raise _Refusal("a number in it is too large")
+    return expr
+
+
+class _Reader:
+    def __init__(self, states: frozenset[str]) -> None:
+        self.states = states
+
+    def number(self, node: ast.expr, depth: int) -> sp.Expr:
+        value = self.read(node, depth)
+        return value if isinstance(value, sp.Expr) else sp.Piecewise((1, value), (0, True))
+
+    def condition(self, node: ast.expr, depth: int) -> Boolean:
+        value = self.read(node, depth)
+        if isinstance(value, sp.Expr):
+            raise _Refusal(f"{value} is not a condition; write (a > 1) & (a < 2), with the brackets")
+        return value
+
+    def read(self, node: ast.expr, depth: int) -> Any:
+        if depth > MAX_NESTING:
+            raise _Refusal(f"it is nested more than {MAX_NESTING} deep")
+        value = self._read(node, depth + 1)
+        return _checked(value) if isinstance(value, sp.Expr) else value
+
+    def _read(self, node: ast.expr, depth: int) -> Any:
+        match node:
+            case ast.Constant(value=bool(value)):
+                return sp.true if value else sp.false
+            case ast.Constant(value=int(value)):
+                return sp.Integer(value)
+            case ast.Constant(value=float(value)):
+                if math.isinf(value):
+                    raise _Refusal("a number in it is too large")
+                return sp.Float(value)
+            case ast.Name(id=name):
+                return self.name(name)
+            case ast.UnaryOp(op=ast.USub()):
+                return -self.number(node.operand, depth)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return self.number(node.operand, depth)
+            case ast.UnaryOp():
+                return sp.Not(self.condition(node.operand, depth))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return self.sum(node, depth)
+            case ast.BinOp(op=ast.Pow()):
+                return self.power(self.number(node.left, depth), self.number(node.right, depth))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                join = sp.And if isinstance(node.op, ast.BitAnd) else sp.Or
+                return join(self.condition(node.left, depth), self.condition(node.right, depth))
+            case ast.BinOp() if type(node.op) in _PRODUCTS:
+                return _PRODUCTS[type(node.op)](self.number(node.left, depth), self.number(node.right, depth))
+            case ast.BoolOp():
+                join = sp.And if isinstance(node.op, ast.And) else sp.Or
+                return join(*(self.condition(value, depth) for value in node.values))
+            case ast.Compare() if all(type(op) in _RELATIONS for op in node.ops):
+                sides = [self.number(side, depth) for side in (node.left, *node.comparators)]
+                return sp.And(*(_RELATIONS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)))
+            case ast.IfExp():
+                first = (self.number(node.body, depth), self.condition(node.test, depth))
+                return sp.Piecewise(first, (self.number(node.orelse, depth), True))
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                return self.call(name, node.args, depth)
+        shown = ast.unparse(node).replace(_LAMBDA, "lambda")[:40]
+        raise _Refusal(
+            f"{shown!r} is not allowed; use numbers, names, arithmetic and functions such as exp(a)"
+        )
+
+    def name(self, name: str) -> sp.Expr:
+        if name in _CONSTANTS and name not in self.states:
+            return _CONSTANTS[name]
+        if name == "nan":
+            raise _Refusal("it is NaN")
+        return sp.Symbol(_spelled(name))
+
+    def sum(self, node: ast.expr, depth: int) -> sp.Expr:
+        """Read a chain of terms in a loop, so that a long sum does not count as nesting."""
+        terms = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            term = self.number(node.right, depth)
+            terms.append(term if isinstance(node.op, ast.Add) else -term)
+            node = node.left
+        return sp.Add(self.number(node, depth), *reversed(terms))
+
+    @staticmethod
+    def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+        constant = exponent.as_coeff_Add()[0]
+        if abs(constant) > MAX_EXPONENT or (exponent.is_number and abs(exponent) > MAX_EXPONENT):
+            raise _Refusal(f"an exponent is too large (the limit is {MAX_EXPONENT:,})")
+        result = base**exponent
+        if any(p.exp.is_Number and abs(p.exp) > MAX_EXPONENT for p in result.atoms(sp.Pow)):
+            raise _Refusal(f"an exponent is too large (the limit is {MAX_EXPONENT:,})")
+        return result
+
+    def call(self, name: str, nodes: list[ast.expr], depth: int) -> Any:
+        if name in _LOGIC:
+            return _LOGIC[name](*(self.condition(node, depth) for node in nodes))
+        if name == "Piecewise":
+            pieces = [_parts(node, 2, "each piece is (value, condition)") for node in nodes]
+            return sp.Piecewise(*((self.number(v, depth), self.condition(c, depth)) for v, c in pieces))
+        if name == "Integral" and len(nodes) > 1:
+            limits = [_parts(node, 3, "an integral's limits are (s, lower, upper)") for node in nodes[1:]]
+            bounds = [tuple(self.number(part, depth) for part in limit) for limit in limits]
+            return sp.Integral(self.number(nodes[0], depth), *bounds)
+        if name == "Integral":
+            raise _Refusal("an integral needs limits, as in Integral(x(t - s), (s, 0, 1))")
+        args = [self.number(node, depth) for node in nodes]
+        if not args:
+            raise _Refusal(f"{_spelled(name)}() needs an argument")
+        if name in ("Derivative", "diff"):
+            return self.derivative(args)
+        if name == "gamma" and name not in self.states and not any(map(_varies, args)):
+            name = "Gamma"
+        if name in self.states or name not in _FUNCTIONS:
+            return sp.Function(_spelled(name))(*args)
+        if name in ("Gamma", "factorial") and args[0].is_number and abs(args[0]) > 171:
+            raise _Refusal("a number in it is too large")
+        if name == "exp" and args[0].has(sp.log):  # sympy turns exp(n*log(x)) into x**n
+            for term in sp.Add.make_args(args[0]):
+                if term.has(sp.log):
+                    self.power(sp.Dummy(), term.as_coeff_Mul()[0])
+        return _FUNCTIONS[name](*args)
+
+    @staticmethod
+    def derivative(args: list[sp.Expr]) -> sp.Expr:
+        if args[1:] != [TIME] or not isinstance(args[0], sp.core.function.AppliedUndef):
+            raise _Refusal("a derivative is written Derivative(x(t - 1), t), or x'(t - 1)")
+        return sp.Derivative(*args)
+
+
+def _varies(arg: sp.Expr) -> bool:
+    """Whether ``gamma(arg)`` is a rate of the user's rather than Euler's function."""
+    return any(s in (TIME, AGE) or s.name == "P" or s.name.startswith("P_") for s in arg.free_symbols)
+
+
+def _parts(node: ast.expr, count: int, form: str) -> list[ast.expr]:
+    if not isinstance(node, ast.Tuple) or len(node.elts) != count:
+        raise _Refusal(form)
+    return node.elts
+
+
+def _spelled(name: str) -> str:
+    if name.startswith("__"):
+        raise _Refusal(f"the name {name!r} is not allowed")
+    return name.replace(_LAMBDA, "lambda").replace(_PRIME, "'")

@@ -1,0 +1,1 @@
+"""Age-structured populations, and the three routes that solve them."""

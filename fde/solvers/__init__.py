@@ -1,0 +1,1 @@
+"""Numerical solvers for delay equations. Numbers only: nothing here imports sympy."""
