@@ -1,0 +1,260 @@
+"""The result of a simulation, whichever route computed it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fde.errors import ModelError, suggestion
+from fde.populations.integrals import over_ages
+from fde.populations.structure import Structure
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array = NDArray[np.float64]
+
+
+class Trajectory(ABC):
+    """What a route computes, by compartment. Arguments are checked 1-D arrays of one length.
+
+    Births and densities are continuous from the right in time, so ``births`` at the start is B(0+).
+    ``error`` estimates the largest relative error of the totals and births.
+    """
+
+    error: float
+
+    @abstractmethod
+    def count(self, compartment: str, t: Array, lower: float, upper: float) -> Array:
+        """The number with ages in [lower, upper); ``upper`` may be infinite."""
+
+    @abstractmethod
+    def density(self, compartment: str, a: Array, t: Array) -> Array:
+        """The density by age."""
+
+    @abstractmethod
+    def births(self, compartment: str, t: Array) -> Array:
+        """The rate at which newborns enter."""
+
+    @abstractmethod
+    def deaths(self, compartment: str, t: Array) -> Array:
+        """The rate of loss by mortality, jumps in survival and the maximum age."""
+
+    def flow(self, index: int, t: Array) -> Array:
+        """The number passing through ``structure.flows[index]`` in unit time."""
+        raise ModelError('flows between parts need method="characteristics"')
+
+    def joint_density(self, compartment: str, a: Array, t: Array, **others: Array) -> Array:
+        """The density by age and by ``duration``, ``partner_age`` or both."""
+        raise ModelError(f'a density by {" and ".join(others)} needs method="characteristics"')
+
+
+class Run:
+    """A simulated population, or one part of it. Every query takes scalars or arrays.
+
+    Attributes
+    ----------
+    method : str
+        The route that was taken.
+    error : float
+        Its estimate of the largest relative error in totals and births.
+    t_span : tuple of float
+        The times that can be asked for.
+    model
+        The model that was run.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        structure: Structure,
+        trajectory: Trajectory,
+        t_span: tuple[float, float],
+        method: str,
+        part: str | None = None,
+    ) -> None:
+        self.model, self.t_span, self.method, self.error = model, t_span, method, float(trajectory.error)
+        self._structure, self._trajectory, self._part = structure, trajectory, part
+        chosen = structure.parts[part] if part else structure.names
+        self._members = [c for c in structure.compartments if c.name in chosen]
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the sexes, species or patches, each of which answers as ``run[name]``."""
+        return () if self._part else tuple(self._structure.parts)
+
+    def __getitem__(self, part: str) -> "Run":
+        if part not in self.parts:
+            raise UnknownPart(f"the run has no part {part!r}.{suggestion(part, self.parts)}")
+        return Run(self.model, self._structure, self._trajectory, self.t_span, self.method, part)
+
+    def total(self, t: ArrayLike) -> Any:
+        """The number alive. In a whole `Pairs` run a pair counts as two."""
+        return self.count(t)
+
+    def natives(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Any:
+        """The number who have never migrated, migrants' children among them."""
+        return self._count(t, ages, (False,))
+
+    def migrants(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Any:
+        """The number of surviving migrants. Net emigration counts against it."""
+        return self._count(t, ages, (True,))
+
+    def count(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Any:
+        """The number with ages in ``[ages[0], ages[1])``. Pairs are counted by the female's age."""
+        return self._count(t, ages, (False, True))
+
+    def births(self, t: ArrayLike) -> Any:
+        """Births in unit time."""
+        return self._sum(self._trajectory.births, [self._times(t)])
+
+    def deaths(self, t: ArrayLike) -> Any:
+        """Deaths in unit time, those at the maximum age included."""
+        if self._structure.mating:  # each death in a pair is one person's
+            return self._sum(self._trajectory.deaths, [self._times(t)], per_person=False)
+        return self._sum(self._trajectory.deaths, [self._times(t)])
+
+    def net_migration(self, t: ArrayLike) -> Any:
+        """Arrivals less departures in unit time: from outside and, for a patch, from other patches."""
+        times = self._times(t)
+        names = {c.name for c in self._members}
+        result = np.zeros(times.size)
+        for c in self._members:
+            if c.migration != 0:
+                result += over_ages(c.migration, 0.0, float(c.max_age), times.ravel(), "migration")
+        for i, flow in enumerate(self._structure.flows):
+            sign = (flow.target in names) - (flow.source in names)
+            if sign and self._structure[flow.target].migrant:
+                result += sign * self._trajectory.flow(i, times.ravel())
+        return _shaped(result, times.shape)
+
+    def flow(self, source: str, target: str, t: ArrayLike) -> Any:
+        """The number who pass from one part to another in unit time."""
+        sources, targets = ({c.name for c in self[part]._members} for part in (source, target))
+        times = self._times(t)
+        result = np.zeros(times.size)
+        for i, flow in enumerate(self._structure.flows):
+            if flow.source in sources and flow.target in targets:
+                result += self._trajectory.flow(i, times.ravel())
+        if self._structure.mating:
+            raise ModelError("flow() is for patches and same-age pairs, not harmonic mating")
+        return _shaped(result, times.shape)
+
+    def density(
+        self,
+        a: ArrayLike,
+        t: ArrayLike,
+        *,
+        duration: ArrayLike | None = None,
+        partner_age: ArrayLike | None = None,
+    ) -> Any:
+        """The density by age; the arguments broadcast.
+
+        With ``duration`` it is that of migrants or pairs by age and duration, and with ``partner_age``
+        that of pairs by both ages.
+        """
+        given = {"duration": duration, "partner_age": partner_age}
+        others = {name: _non_negative(x, name) for name, x in given.items() if x is not None}
+        arrays = [_non_negative(a, "an age"), self._times(t), *others.values()]
+        if not others:
+            return self._sum(self._trajectory.density, arrays)
+        members = [c for c in self._members if c.name == "pairs" or (c.migrant and partner_age is None)]
+        if not members or (partner_age is not None and not self._structure.mating):
+            raise ModelError("only migrants and pairs have a duration, and only harmonic pairs a partner_age")
+
+        def joint(name: str, a: Array, t: Array, *rest: Array) -> Array:
+            return self._trajectory.joint_density(name, a, t, **dict(zip(others, rest, strict=True)))
+
+        return self._sum(joint, arrays, members)
+
+    def to_frame(self, t: ArrayLike | None = None) -> "pd.DataFrame":
+        """The totals and the vital flows at times ``t`` (by default 101 even ones), with a column per part."""
+        import pandas as pd
+
+        times = np.linspace(*self.t_span, 101) if t is None else self._times(t).ravel()
+        queries = (self.total, self.births, self.deaths, self.net_migration, self.natives, self.migrants)
+        columns = {"time": times} | {query.__name__: query(times) for query in queries}
+        for part in self.parts:
+            columns[f"total_{part}" if part in columns else part] = self[part].total(times)
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        start, end = self.t_span
+        name = f"Run[{self._part!r}]" if self._part else "Run"
+        parts = f", parts {', '.join(self.parts[:6])}{', ...' * (len(self.parts) > 6)}" if self.parts else ""
+        return (
+            f"<{name} by {self.method}: total {self.total(start):.7g} at t = {start:g}, "
+            f"{self.total(end):.7g} at t = {end:g}, error {self.error:.0e}{parts}>"
+        )
+
+    def _count(self, t: ArrayLike, ages: Sequence[float], migrant: tuple[bool, ...]) -> Any:
+        try:
+            lower, upper = (math.inf if age is None else float(age) for age in ages)
+        except (TypeError, ValueError):
+            raise ModelError(f"ages must be two numbers, as in ages=(0, 15), not {ages!r}") from None
+        if not 0 <= lower <= upper:
+            raise ModelError(f"ages must rise from zero or above, not {ages!r}")
+        members = [c for c in self._members if c.migrant in migrant and lower < min(upper, c.max_age)]
+
+        def count(name: str, t: Array) -> Array:
+            return self._trajectory.count(name, t, lower, upper)
+
+        return self._sum(count, [self._times(t)], members)
+
+    def _sum(
+        self,
+        query: Callable[..., Array],
+        arrays: Sequence[Array],
+        members: Iterable[Any] | None = None,
+        per_person: bool = True,
+    ) -> Any:
+        try:
+            arrays = np.broadcast_arrays(*arrays)
+        except ValueError:
+            shapes = " and ".join(str(x.shape) for x in arrays)
+            raise ModelError(
+                f"the shapes {shapes} do not broadcast; for a grid pass a[:, None] and t"
+            ) from None
+        result = np.zeros(arrays[0].size)
+        for c in (self._members if members is None else members) if result.size else ():
+            people = c.people if per_person and not self._part else 1
+            result += people * query(c.name, *(x.flatten() for x in arrays))
+        return _shaped(result, arrays[0].shape)
+
+    def _times(self, t: ArrayLike) -> Array:
+        times = _numbers(t, "t")
+        start, end = self.t_span
+        slack = 1e-12 * max(abs(start), abs(end))
+        outside = ~((times >= start - slack) & (times <= end + slack))
+        if outside.any():
+            raise ModelError(
+                f"t = {times[outside].flat[0]:g} is outside the run, which covers {start:g} to {end:g}"
+            )
+        return np.asarray(np.clip(times, start, end))
+
+
+class UnknownPart(ModelError, KeyError):
+    """A run was asked for a part that it does not have."""
+
+    __str__ = ModelError.__str__
+
+
+def _numbers(x: ArrayLike, what: str) -> Array:
+    try:
+        return np.asarray(x, float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be a number or an array of numbers, not {x!r}") from None
+
+
+def _non_negative(x: ArrayLike, what: str) -> Array:
+    values = _numbers(x, what)
+    if not (values >= 0).all():
+        raise ModelError(f"{what} cannot be negative or NaN")
+    return values
+
+
+def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
+    return values.reshape(shape) if shape else float(values[0])
