@@ -77,8 +77,8 @@ class Solution:
         flat = times.ravel()
         start, end = self._span
         slack = 1e-12 * max(abs(start), abs(end))
-        early = flat < start - slack
-        outside = ~(flat <= end + slack) | (early & (self._history is None))
+        early = (flat < start) & (self._history is not None)
+        outside = ~(early | ((flat >= start - slack) & (flat <= end + slack)))
         if outside.any():
             raise ModelError(f"t = {flat[outside][0]:g} is outside the run, from {start:g} to {end:g}")
         inside = self._dense.derivative if derivative else self._dense
