@@ -1,0 +1,110 @@
+"""From a past of births and migration to the density at the start (McClamroch's equation 25)."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fde.errors import ModelError
+from fde.formulas import AGE, TIME, External, breaks, names_in, vectorized
+from fde.populations.legendre import Array, nodes_between, resolve, rule
+from fde.populations.structure import ZERO, Compartment, Structure
+
+_ORDER = 14
+_OLDEST = 2.0**16
+
+
+def started(structure: Structure, start: float) -> Structure:
+    """The same model, with the survivors of past births and past migration added to ``initial``."""
+    if all(c.past_births == 0 and c.past_migration == 0 for c in structure.compartments):
+        return structure
+    compartments = []
+    for c in structure.compartments:
+        if c.past_births != 0 or c.past_migration != 0:
+            if names_in(c.mortality) - {"a", "t"} or any(flow.source == c.name for flow in structure.flows):
+                raise ModelError(
+                    "past_births and past_migration need a mortality in age and time alone, and no moves; "
+                    "give initial and initial_migrants instead"
+                )
+            survivors = External.of(_Survivors(c, start), "survivors", AGE)
+            c = replace(c, initial=c.initial + survivors, past_births=ZERO, past_migration=ZERO)
+        compartments.append(c)
+    return replace(structure, compartments=tuple(compartments))
+
+
+class _Survivors:
+    """The density at the start, by quadrature along each cohort's past."""
+
+    def __init__(self, compartment: Compartment, start: float) -> None:
+        self.compartment, self.start = compartment, start
+        self.oldest = float(compartment.max_age)
+        if math.isinf(self.oldest):
+            self._find_oldest()
+        self._lay_mesh()
+
+    def _find_oldest(self) -> None:
+        c, peak = self.compartment, 0.0
+        given = (c.past_births, c.past_migration)
+        last = max(
+            [1.0, *breaks(given, AGE)[-1:], *(self.start - breaks(given, TIME, -math.inf, self.start)[:1])]
+        )
+        self.oldest = 1.0
+        while self.oldest <= _OLDEST:
+            self._lay_mesh()
+            sizes = np.abs(self(self.oldest * np.linspace(0.02, 0.99, 32))) * self.oldest
+            peak = max(peak, sizes.max())
+            if self.oldest > min(last, _OLDEST / 64) and sizes[-8:].max() <= 1e-17 * peak:
+                return
+            self.oldest *= 2
+        raise ModelError("the survivors of the past have no finite total; set max_age, or give mortality")
+
+    def _lay_mesh(self) -> None:
+        c, top, start = self.compartment, self.oldest, self.start
+        along = (c.mortality, c.survival, c.past_migration)
+        ages = np.array([0.0, *breaks(along, AGE, 0, top), top])
+        ago = start - np.array([start, *breaks((*along, c.past_births), TIME, start - top, start)[::-1]])
+        corners = np.unique(ages[:, None] + ago)
+        self.breaks = (corners[(corners > 0) & (corners <= top)],)
+        rates = [vectorized(expr, [AGE, TIME]) for expr in along]
+        shares = np.array([0.013, 0.11, 0.37, 0.83])[:, None, None] * top
+        by_age = resolve(lambda a: np.array([f(a, start - shares) for f in rates]), ages, _ORDER, 1e-10)
+        self.ages = np.union1d(by_age, np.linspace(0, top, 9))
+        ago = np.append(ago, top)
+        self.ago = resolve(lambda s: np.array([f(shares, start - s) for f in rates]), ago, _ORDER, 1e-10)
+
+    def __call__(self, a: ArrayLike) -> Array:
+        ages = np.asarray(a, float)
+        flat, result = ages.ravel(), np.zeros(ages.size)
+        (alive,) = np.nonzero((flat >= 0) & (flat < self.oldest))
+        for chunk in np.array_split(alive, 1 + alive.size * (self.ages.size + self.ago.size) // 50_000):
+            result[chunk] = self._density(flat[chunk])
+        if not np.isfinite(result).all():
+            raise ModelError("past_births or past_migration leaves a density that is NaN or infinite")
+        return result.reshape(ages.shape)
+
+    def _density(self, a: Array) -> Array:
+        c, gauss = self.compartment, rule(_ORDER)
+        column = a[:, None]
+        edges = np.sort(np.hstack([np.minimum(self.ages, column), np.maximum(column - self.ago, 0)]))
+        width, x = np.diff(edges), nodes_between(edges, _ORDER)
+        when = self.start - column[..., None] + x
+        real = width[..., None] > 0
+
+        def along(expr: object) -> Array:
+            return np.where(real, vectorized(expr, [AGE, TIME])(x, when), 0) * width[..., None]
+
+        hazard = np.minimum(along(c.mortality), 1e30)
+        ahead = np.cumsum((hazard @ gauss.weights)[:, ::-1], axis=1)[:, ::-1]
+        survival = vectorized(c.survival, [AGE])
+        births = vectorized(c.past_births, [TIME])(self.start - a)
+        if (births < 0).any():
+            raise ModelError(f"past_births is negative at t = {self.start - a[births.argmin()]:g}")
+        with np.errstate(all="ignore"):
+            density = np.where(ahead[:, 0] < 700, births * np.exp(-ahead[:, 0]), 0)
+            if c.past_migration != 0:
+                left = np.maximum(ahead[..., None] - hazard @ gauss.integral.T, 0)
+                then = survival(x)
+                arrivals = np.where(then > 0, along(c.past_migration) * np.exp(-left) / then, 0)
+                density += (arrivals @ gauss.weights).sum(axis=1)
+        return density * survival(a)
