@@ -1,0 +1,132 @@
+"""The model that a section of a model file describes. Its keys are the class's own arguments."""
+
+import inspect
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import fde
+from fde.errors import ModelError
+from fde.io.documents import checked, spelled
+from fde.io.measures import KINDS
+from fde.io.tables import SeveralPeriods, read_table
+
+SECTIONS = ("population", "community", "patches", "pairs", "system", "renewal")
+_MEMBERS = {"community": "species", "patches": "patches", "system": "equations", "renewal": "equations"}
+_TABLE_KEYS = ["file", *list(inspect.signature(read_table).parameters)[2:]]
+_NAMED_BY_USER = ("params", "totals", "past", "equations")
+
+
+class Reader:
+    """Builds models whose tables lie in ``folder``, for a run that begins at ``start``."""
+
+    def __init__(self, folder: Path, start: float | None) -> None:
+        self.folder, self.start = folder, start
+
+    def model(self, section: str, table: Any, where: str) -> Any:
+        cls = getattr(fde, section.capitalize())
+        known = list(inspect.signature(cls).parameters)
+        if section in _MEMBERS and isinstance(table, dict):
+            table = _gathered(table, known, _MEMBERS[section])
+        arguments = checked(table, known, f"[{where}]")
+        if section in _MEMBERS and not arguments.get(_MEMBERS[section]):
+            raise ModelError(
+                f"[{where}] has no {_MEMBERS[section]}; `fde new --kind {section}` shows the form"
+            )
+        for key, value in arguments.items():
+            if key in ("species", "patches") and isinstance(value, dict):
+                arguments[key] = {
+                    name: self.model("population", member, f"{where}.{name}")
+                    for name, member in value.items()
+                }
+            elif key.endswith("moves"):
+                arguments[key] = self._moves(value, key)
+            elif key == "mating":
+                arguments[key] = str(value).strip().lower()
+            elif key not in _NAMED_BY_USER:
+                arguments[key] = self._value(value, key)
+        try:
+            return cls(**arguments)
+        except ModelError as error:
+            raise type(error)(f"[{where}] {error}") from None
+
+    def _value(self, value: Any, key: str) -> Any:
+        """A formula as it stands, a table read from its file, or a dict of either by sex or by patch."""
+        if isinstance(value, str) and value.strip().lower().endswith((".csv", ".tsv", ".txt", ".xlsx")):
+            value = {"file": value}
+        if not isinstance(value, dict):
+            return value
+        if not _is_table(value):
+            sexes = ("female", "male")
+            return {spelled(k) if spelled(k) in sexes else k: self._part(v, key, k) for k, v in value.items()}
+        options = checked(value, _TABLE_KEYS, key)
+        if not isinstance(options.get("file"), str):
+            raise ModelError(f'{key} needs the name of a file, as in {{ file = "{key}.csv" }}')
+        if key not in KINDS:
+            raise ModelError(f"{key} cannot come from a table; give a number or a formula")
+        if "ages" in options:
+            options["ages"] = self._value(options["ages"], "initial_migrants")
+        path = self._path(options.pop("file"))
+        try:
+            return read_table(path, key, **options)
+        except SeveralPeriods as several:
+            if self.start is None:
+                raise
+            try:
+                return read_table(path, key, **options | {"period": f"{self.start:g}"})
+            except ModelError as error:
+                raise several if " has no period " in str(error) else error from None
+
+    def _part(self, value: Any, key: str, name: str) -> Any:
+        result = self._value(value, key)
+        return result.get(spelled(name), result) if isinstance(result, dict) else result
+
+    def _path(self, name: str) -> Path:
+        path = self.folder / Path(name).expanduser() if name.startswith("~/") else self.folder / name
+        tidied = self.folder / name.strip().replace("\\", "/")
+        return path if tidied == path or not tidied.exists() else tidied
+
+    def _moves(self, value: Any, key: str) -> dict[tuple[str, str], Any]:
+        """From a table, a list of ``{from, to, rate}``, or ``origin.destination = rate``."""
+        if isinstance(value, str) or (isinstance(value, dict) and _is_table(value)):
+            return self._value(value if isinstance(value, dict) else {"file": value}, key)
+        if isinstance(value, dict) and all(isinstance(row, dict) for row in value.values()):
+            value = [
+                {"from": x, "to": y, "rate": rate} for x, row in value.items() for y, rate in row.items()
+            ]
+        if not isinstance(value, list):
+            raise ModelError(f"write {key} as north.south = 0.1, or as {{ file = ... }}")
+        moves = {}
+        for entry in value:
+            move = checked(entry, ("from", "to", "rate"), key)
+            if len(move) < 3:
+                raise ModelError(f"each of {key} needs 'from', 'to' and 'rate'")
+            pair = str(move["from"]), str(move["to"])
+            if pair in moves:
+                raise ModelError(f"{key}: the move from {pair[0]!r} to {pair[1]!r} is given twice")
+            moves[pair] = self._value(move["rate"], "pairing")  # any rate by age and period
+        return moves
+
+
+def _is_table(value: dict[str, Any]) -> bool:
+    """Whether it is meant as ``{ file = ... }``, perhaps mistyped, rather than as values by sex or patch."""
+    keys = [spelled(key) for key, x in value.items() if not isinstance(x, dict)]
+    return any(
+        key in ("path", "period", "sheet", "ages") or get_close_matches(key, ["file"], 1, 0.66)
+        for key in keys
+    )
+
+
+def _gathered(table: dict[str, Any], known: list[str], members: str) -> dict[str, Any]:
+    """Let ``[patches.north]`` stand for ``[patches.patches.north]``, and so for species and equations."""
+    if any(spelled(key) == members for key in table):
+        return table
+    own = {
+        key: value
+        for key, value in table.items()
+        if spelled(key) not in known and isinstance(value, dict) == (members != "equations")
+    }
+    if members != "equations":  # a mistyped argument has none of a population's keys
+        arguments = inspect.signature(fde.Population).parameters
+        own = {key: value for key, value in own.items() if any(spelled(k) in arguments for k in value)}
+    return {key: value for key, value in table.items() if key not in own} | {members: own}
