@@ -1,0 +1,86 @@
+"""Figures by age."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fde.errors import ModelError
+from fde.io.results import age_edges, oldest
+from fde.plot.style import COLOURS, INK, axes, finish, literal, numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def pyramid(
+    run: Any, t: float | None = None, *, step: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The age pyramid at time ``t`` (by default the end), with that of the start in outline.
+
+    Two sexes, or any two parts, stand left and right. ``step`` is the width of the age groups.
+    """
+    start, t = run.t_span[0], run.t_span[1] if t is None else t
+    edges = age_edges(run, step)
+    groups = list(zip(edges[:-1], [*edges[1:-1], math.inf], strict=True))
+    names = ("male", "female") if {"male", "female"} <= set(run.parts) else run.parts
+    sides = {-1: run[names[0]], 1: run[names[1]]} if len(names) == 2 else {1: run}
+    ax, height = axes(ax), edges[1]
+    for sign, part in sides.items():
+        natives, migrants = (
+            sign * np.array([query([start, t], ages=group) for group in groups])
+            for query in (part.natives, part.migrants)
+        )
+        everyone = natives + migrants
+        bars = {"natives": (natives[:, 1], 0.0), "migrants": (migrants[:, 1], natives[:, 1])}
+        if (sign * migrants < 0).any() or not run.migrants(t) > 0:
+            bars = {"": (everyone[:, 1], 0.0)}
+        for colour, (name, (width, left)) in zip(COLOURS, bars.items(), strict=False):
+            label = ", ".join(filter(None, [f"{t:g}", name])) if sign > 0 else None
+            ax.barh(edges[:-1] + height / 2, width, 0.9 * height, left, color=colour, alpha=0.75, label=label)
+        if t != start:
+            label = f"{start:g}" if sign > 0 else None
+            ax.stairs(everyone[:, 0], edges, orientation="horizontal", color=INK, lw=1.2, label=label)
+    if len(sides) == 2:
+        reach = max(map(abs, ax.get_xlim()))
+        ax.set_xlim(-reach, reach)
+        ax.axvline(0, color="white", linewidth=1.2)
+        for name, x, side in zip(names, (0.0, 1.0), ("left", "right"), strict=True):
+            name = f"single {name}" if "pairs" in run.parts else name
+            ax.text(x, 1.01, literal(name), transform=ax.transAxes, ha=side, va="bottom")
+    ax.set_ylim(0, edges[-1])
+    ax.xaxis.set_major_formatter(numbers(signed=len(sides) == 1))
+    return finish(ax, "number in the age group", "age", "upper right")
+
+
+def surface(run: Any, ax: "Axes | None" = None) -> "Axes":
+    """The density over time and age. Cohorts run up the diagonals."""
+    t, a = _centres(*run.t_span, 200), _centres(0, oldest(run), 160)
+    ax = _image(axes(ax), t, a, run.density(a[:, None], t), "density by age")
+    ax.set(xlabel="time", ylabel="age")
+    return ax
+
+
+def pairs(run: Any, t: float | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Pairs at time ``t`` (by default the end) by both ages, or with same-age mating by age and duration."""
+    if not hasattr(run.model, "mating"):
+        raise ModelError("only a run of Pairs has pairs to draw")
+    t = run.t_span[1] if t is None else t
+    part, harmonic = run["pairs"], run.model.mating == "harmonic"
+    a = _centres(0, oldest(part, 1e-2), 80)
+    # Not at the ages themselves, where a density by duration jumps.
+    other = a if harmonic else _centres(0, min(a[-1], max(t - run.t_span[0], a[1])), 61)
+    density = part.density(a, t, **{"partner_age" if harmonic else "duration": other[:, None]})
+    ax = _image(axes(ax), a, other, density, f"density of pairs at t = {t:g}")
+    ax.set(xlabel="female's age" if harmonic else "age", ylabel="male's age" if harmonic else "duration")
+    return ax
+
+
+def _centres(low: float, high: float, count: int) -> Any:
+    return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+def _image(ax: "Axes", x: Any, y: Any, values: Any, label: str) -> "Axes":
+    mesh = ax.pcolormesh(x, y, values, cmap="viridis", vmin=min(values.min(), 0), rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label, format=numbers()).outline.set_visible(False)  # type: ignore[operator]
+    return ax

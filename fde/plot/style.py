@@ -1,0 +1,59 @@
+"""What the figures share."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#B8A800")
+INK = "#222222"
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(name: object) -> str:
+    """A user's name as a label that matplotlib neither typesets nor hides."""
+    text = "".join(c if c.isprintable() else " " for c in str(name)[:80]).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def numbers(signed: bool = True) -> Any:
+    """A tick formatter that writes 2500000 as 2.5M."""
+    from matplotlib.ticker import FuncFormatter
+
+    def short(value: float, _: Any) -> str:
+        size, suffix = next(
+            ((s, x) for s, x in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if s <= abs(value) < 1e12), (1, "")
+        )
+        return "−" * bool(signed and value < 0) + f"{abs(value) / size:.6g}{suffix}"
+
+    return FuncFormatter(short)
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str, loc: str = "best") -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.grid(color="#e6e6e6", linewidth=0.6)
+    if len(ax.get_legend_handles_labels()[1]) > 1:
+        ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, loc=loc)  # type: ignore[call-overload]
+    return ax
+
+
+def span_of(result: Any) -> tuple[float, float]:
+    """The times covered by a run or a solution."""
+    return result.t_span if hasattr(result, "t_span") else (result.t[0], result.t[-1])
+
+
+def times_of(result: Any) -> Any:
+    """Times close enough to draw smooth curves."""
+    points = 321 if hasattr(result, "t_span") else int(np.clip(4 * len(result.t), 1000, 50_000))
+    return np.linspace(*span_of(result), points)
