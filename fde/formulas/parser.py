@@ -18,7 +18,9 @@ from fde.formulas.symbols import AGE, TIME
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 MAX_EXPONENT = 1_000
+MAX_ARGUMENTS = 20
 _MAX_BITS = 4_096
+_MAX_EXACT_STEPS = 8
 
 _ELEMENTARY = "exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc Abs sign floor"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -46,7 +48,7 @@ _RELATIONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.
 _PRODUCTS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Mod: sp.Mod}
 # Letters that stand in for what Python's grammar would reject.
 _LAMBDA, _PRIME = "ǁlambda", "ǁprime"
-_SPELLING = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
+_SPELLING = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3"})
 
 
 class _Refusal(Exception):
@@ -85,7 +87,7 @@ def _parse(text: str, states: frozenset[str]) -> sp.Expr:
     except (RecursionError, MemoryError):
         raise _Refusal(f"it is nested more than {MAX_NESTING} deep") from None
     except (TypeError, ValueError, ArithmeticError, NotImplementedError) as error:
-        raise _Refusal(" ".join(str(error).split()) or "it divides by zero") from None
+        raise _Refusal(" ".join(str(error).split()) or "it cannot be evaluated") from None
 
 
 def normalize(expr: sp.Expr) -> sp.Expr:
@@ -95,15 +97,35 @@ def normalize(expr: sp.Expr) -> sp.Expr:
         if isinstance(inner, sp.core.function.AppliedUndef) and node.variables == (TIME,):
             (when,) = inner.args
             expr = expr.xreplace({node: sp.Function(inner.name + "'")(when) * when.diff(TIME)})
+    if any(map(_is_extreme, expr.atoms(sp.Float))):
+        expr = expr.replace(lambda node: node.is_Mul and _is_extreme(node.args[0]), _rejoined)
     now = [f for f in expr.atoms(sp.core.function.AppliedUndef) if f.args == (TIME,)]
     return expr.xreplace({f: sp.Symbol(f.name) for f in now if not f.name.endswith("'")})
+
+
+def _is_extreme(number: sp.Basic) -> bool:
+    return bool(number.is_Float and number != 0.0 and not 1e-50 < abs(number) < 1e50)
+
+
+def _rejoined(product: sp.Mul) -> sp.Expr:
+    """Undo sympy's writing of ``exp(-0.5*(t - 2020))`` as ``4e438*exp(-0.5*t)``, which overflows.
+
+    A whole number in an exponent stays there.
+    """
+    size, *factors = product.args
+    exponents = [factor.exp for factor in factors if isinstance(factor, sp.exp)]
+    if not exponents:
+        return product
+    shift = sp.Integer(int(sp.log(abs(size))))
+    others = [factor for factor in factors if not isinstance(factor, sp.exp)]
+    return sp.Mul((size * sp.exp(-shift)).evalf(), sp.exp(sp.Add(shift, *exponents)), *others)
 
 
 def _checked(expr: Any) -> Any:
     """Refuse numbers so large that the next operation on them might not end."""
     if expr in (sp.oo, -sp.oo):
         return expr
-    if expr.has(sp.nan, sp.zoo):
+    if expr.has(sp.nan, sp.zoo, sp.AccumBounds):
         raise _Refusal("it is undefined (NaN, or a division by zero)")
     coefficient = expr.as_coeff_Mul()[0]
     if coefficient.is_Rational and max(abs(coefficient.p), coefficient.q).bit_length() > _MAX_BITS:
@@ -114,6 +136,8 @@ def _checked(expr: Any) -> Any:
             raise _Refusal("a number in it is not real")
         if not math.isfinite(value.real):
             raise _Refusal("a number in it is too large")
+        if sp.count_ops(expr) > _MAX_EXACT_STEPS:  # evaluating it afresh at each level would take ever longer
+            return sp.Float(value.real)
     return expr
 
 
@@ -175,6 +199,8 @@ class _Reader:
                 return sp.Piecewise(first, (self.number(node.orelse, depth), True))
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self.call(name, node.args, depth)
+        if isinstance(node, ast.Tuple):
+            raise _Refusal("a comma is out of place; decimals take a point, as in 0.5")
         shown = ast.unparse(node).replace(_LAMBDA, "lambda")[:40]
         raise _Refusal(
             f"{shown!r} is not allowed; use numbers, names, arithmetic and functions such as exp(a)"
@@ -199,7 +225,8 @@ class _Reader:
     @staticmethod
     def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         constant = exponent.as_coeff_Add()[0]
-        if abs(constant) > MAX_EXPONENT or (exponent.is_number and abs(exponent) > MAX_EXPONENT):
+        # A calendar year may stand in an exponent, as in 1.01**(t - 2020).
+        if abs(constant) > 10 * MAX_EXPONENT or (exponent.is_number and abs(exponent) > MAX_EXPONENT):
             raise _Refusal(f"an exponent is too large (the limit is {MAX_EXPONENT:,})")
         result = base**exponent
         if any(p.exp.is_Number and abs(p.exp) > MAX_EXPONENT for p in result.atoms(sp.Pow)):
@@ -221,6 +248,8 @@ class _Reader:
         args = [self.number(node, depth) for node in nodes]
         if not args:
             raise _Refusal(f"{_spelled(name)}() needs an argument")
+        if len(args) + sum(len(x.args) for x in args if isinstance(x, sp.Min | sp.Max)) > MAX_ARGUMENTS:
+            raise _Refusal(f"{_spelled(name)}() has too many arguments (the limit is {MAX_ARGUMENTS})")
         if name in ("Derivative", "diff"):
             return self.derivative(args)
         if name == "gamma" and name not in self.states and not any(map(_varies, args)):
