@@ -39,6 +39,11 @@ class Layout:
     values: list[Column] = field(default_factory=list)
     others: list[int] = field(default_factory=list)
 
+    def stated_sex(self) -> str | None:
+        """The one sex that the title names."""
+        found = {labels.split_sex(line)[0] for line in self.title} & {"female", "male"}
+        return found.pop() if len(found) == 1 else None
+
     def error(self, row: int, column: int, problem: str) -> ModelError:
         heading = self.headings[column] if column < len(self.headings) else ""
         name = repr(heading[:60]) if heading else column + 1
@@ -47,7 +52,7 @@ class Layout:
 
 def find_layout(source: Any, sheet: str | int | None, encoding: str | None) -> Layout:
     """The one table in ``source``. Headers that name an axis are preferred to those that only list labels."""
-    readings, found, failure = [], [], None
+    readings, found, fits, failure = [], [], [], None
     for reading in sheets(source, sheet, encoding):
         try:
             head = list(islice((row for row in reading.rows if any(row[1])), _HEAD_ROWS))
@@ -59,6 +64,7 @@ def find_layout(source: Any, sheet: str | int | None, encoding: str | None) -> L
         for reading, head in readings:
             if bounds := _find_header([cells for _, cells in head], named, "spaces" in reading.separator):
                 found.append(_describe(reading, head, *bounds))
+                fits.append(sum(len(cells) == len(found[-1].headings) for _, cells in head))
         if found:
             break
     if not found:
@@ -69,7 +75,7 @@ def find_layout(source: Any, sheet: str | int | None, encoding: str | None) -> L
     if len(found) > 1 and not found[0].sheet.separator:
         names = [layout.sheet.name.rpartition(", sheet ")[2] for layout in found]
         raise ModelError(f"{source}: several sheets hold tables; choose one with sheet = {listing(names)}")
-    return found[0]
+    return found[fits.index(max(fits))] if "spaces" in found[0].sheet.separator else found[0]
 
 
 def listing(names: list[str]) -> str:
@@ -121,11 +127,18 @@ def _find_header(rows: list[list[str]], named: bool, spaces: bool) -> tuple[int,
         return None
     top, first = candidates[-1]
     end = top + 1
-    while end < first and len(_filled(rows[end])) > 1 and not any(map(_is_label, rows[end][:1])):
+    while end < first and _continues(rows[top], rows[end]):
         end += 1
     while top > 0 and not spaces and _spans_columns(rows[top - 1], rows[top]):
         top -= 1
     return top, end
+
+
+def _continues(header: list[str], cells: list[str]) -> bool:
+    """Whether a row without numbers is more of the header, rather than data with its values missing."""
+    roles = [labels.role(name)[0] for name in header]
+    under = [cell for role, cell in zip(roles, cells, strict=False) if role in ("age", "period")]
+    return len(_filled(cells)) > 1 and "origin" not in roles and not any(map(_is_label, [cells[0], *under]))
 
 
 def _spans_columns(cells: list[str], below: list[str]) -> bool:
@@ -194,7 +207,7 @@ def _classify(layout: Layout, index: int, stack: list[str], cells: list[str]) ->
             column.sex = found or column.sex
             names.append(rest if found else text.strip(" _"))
     column.name = " ".join(_filled(names))
-    numeric = sum(map(labels.is_number, cells)) > sum(not labels.is_missing(cell) for cell in cells) / 2
+    numeric = 2 * sum(map(labels.is_number, cells)) >= max(sum(not labels.is_missing(x) for x in cells), 1)
     if stack and (numeric or column.sex or column.period or column.age or all(map(_is_blank, cells))):
         layout.values.append(column)
     elif cells:

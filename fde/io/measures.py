@@ -23,7 +23,7 @@ LIFE_TABLE = {
     "lx": r"l ?x|.*(survivors|number surviving|left alive|number of lives).*|survival",
     "px": r"n? ?p ?x( n)?|.*prob\w* ?(of )?surv.*",
 }
-EXPECTANCY = r"e ?x|.*(lif?e ?exp|expectation of life).*"
+EXPECTANCY = r"e ?x|.*(life? ?e?xp|expectation of life).*"
 _GENERIC = r"(obs )?values?|rates?|"
 _NEVER = rf"{EXPECTANCY}|pasfr|cnmr|tfr|deaths?|[dt] ?x|.*migration rate.*"
 

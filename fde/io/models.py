@@ -1,12 +1,14 @@
 """The model that a section of a model file describes. Its keys are the class's own arguments."""
 
 import inspect
+import warnings
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import fde
 from fde.errors import ModelError
+from fde.formulas import Table
 from fde.io.documents import checked, spelled
 from fde.io.measures import KINDS
 from fde.io.tables import SeveralPeriods, read_table
@@ -45,6 +47,8 @@ class Reader:
                 arguments[key] = str(value).strip().lower()
             elif key not in _NAMED_BY_USER:
                 arguments[key] = self._value(value, key)
+                if "sex_ratio" in arguments and not (isinstance(value, dict) and "sex" in value):
+                    _check_both_sexes(arguments[key], key)
         try:
             return cls(**arguments)
         except ModelError as error:
@@ -106,6 +110,17 @@ class Reader:
                 raise ModelError(f"{key}: the move from {pair[0]!r} to {pair[1]!r} is given twice")
             moves[pair] = self._value(move["rate"], "pairing")  # any rate by age and period
         return moves
+
+
+def _check_both_sexes(value: Any, key: str) -> None:
+    """A table of one sex must not pass unnoticed for one of both."""
+    sex = value.name.rpartition("_")[2] if isinstance(value, Table) else ""
+    if sex in ("female", "male") and key != "fertility":
+        problem = f"{key}: the table holds only {sex}s"
+        remedy = f"give a table for each, as {key}.female and {key}.male"
+        if KINDS[key].form == "count":
+            raise ModelError(f"{problem}, but sex_ratio asks for two sexes; {remedy}")
+        warnings.warn(f"{problem}, and is used for both sexes; {remedy}", stacklevel=2)
 
 
 def _is_table(value: dict[str, Any]) -> bool:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from fde.errors import ModelError, suggestion
 from fde.io import labels
@@ -33,7 +34,8 @@ def read_records(layout: Layout, columns: list[Column], where: Mapping[str, Any]
     for row, cells, axis in _data_rows(layout, where):
         others = tuple(cells[i] for i in layout.others)
         for column in columns:
-            route = axis.get("origin", ""), axis.get("destination", column.name)
+            origin, destination = axis.get("origin", ""), axis.get("destination", column.name)
+            route = (normalize("NFC", origin), normalize("NFC", destination)) if origin else ("", "")
             records.append(
                 Record(
                     row,
@@ -45,7 +47,7 @@ def read_records(layout: Layout, columns: list[Column], where: Mapping[str, Any]
                     or column.sex,
                     axis.get("period", column.period),
                     axis.get("age", column.age),
-                    route if "origin" in axis else ("", ""),
+                    route,
                     others,
                 )
             )
@@ -81,11 +83,11 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
             continue
         axis = {"sex": above["sex"]} | {role: cells[i] for role, i in layout.axes.items()}
         unread = [role for role in _PARSERS if role in layout.axes and not _PARSERS[role](axis[role])]
-        numbers = [labels.is_number(cells[c.index]) for c in layout.values] if unread or not axis else [True]
-        if not layout.axes.keys() & _PARSERS.keys():
+        if unread or not layout.axes.keys() & _PARSERS.keys():
             numbers = [labels.is_number(cells[c.index]) for c in layout.values]
-        if not any(numbers) or (unread and _is_note(filled[0], all(numbers))):
-            continue
+            listed = not unread and len(filled) > 1 and "origin" in axis
+            if not (any(numbers) or listed) or _is_note(filled[0], all(numbers) or listed):
+                continue
         if any(str(axis.get(role)).lower().startswith("total") for role in ("origin", "destination")):
             continue
         if unread and _is_total(filled[0]) and not any(axis[role] for role in unread if role != "sex"):
@@ -95,6 +97,11 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
                 axis[role] = above[role]  # written once for a block of rows
             else:
                 raise layout.error(row, layout.axes[role], _unreadable(role, axis[role]))
+        for role in ("origin", "destination"):
+            if role in axis and not axis[role]:
+                if role != "origin" or not above.get(role):
+                    raise layout.error(row, layout.axes[role], f"the {role} is missing")
+                axis[role] = above[role]
         above.update(axis)
         if any(map(labels.is_number, cells[width:])) or (
             "spaces" in layout.sheet.separator and length != width
@@ -168,8 +175,7 @@ def choose_sex(layout: Layout, records: list[Record], wanted: str | None, adds: 
     elif sex == "total" and adds and present >= both:
         keep = both
     else:
-        stated = {labels.split_sex(line)[0] for line in layout.title} & both
-        holds = present - {None} or (stated if len(stated) == 1 and sex in both else set())
+        holds = present - {None} or {layout.stated_sex() if sex in both else None} - {None}
         if holds - {sex}:
             raise ModelError(f"{name} has no values for sex {sex!r}, only {listing(sorted(map(str, holds)))}")
         keep = present
@@ -209,7 +215,7 @@ def decimal_mark(layout: Layout, records: list[Record], large: bool, scaled: boo
         return max(votes, key=lambda mark: votes[mark])
     mark, separator = "." if "." in unclear.text else ",", layout.sheet.separator
     usual = "," if separator == ";" else "."
-    if not large or (mark == usual and (scaled or mark == ".")):
+    if not large or (mark == usual and scaled):
         return mark
     if separator != ",":
         problem = f"the {mark!r} in {unclear.text!r} may mark decimals or thousands"

@@ -48,7 +48,7 @@ def sheets(source: Any, sheet: str | int | None, encoding: str | None) -> Iterat
     name, data = str(source), read_bytes(Path(source), MAX_BYTES)
     try:
         if data.startswith(b"\x1f\x8b"):
-            data = _within(gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1), name)
+            data = _within(gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1), name, MAX_BYTES)
         if data.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(data))
             check_size(sum(member.file_size for member in archive.infolist()), name, MAX_BYTES)
@@ -89,7 +89,7 @@ def check_size(size: int, name: str, limit: int) -> None:
         raise ModelError(f"{name} is too large: the limit is {limit >> 20} MB. Save only the part you need")
 
 
-def _within(data: bytes, name: str, limit: int = MAX_BYTES) -> bytes:
+def _within(data: bytes, name: str, limit: int) -> bytes:
     check_size(len(data), name, limit)
     return data
 

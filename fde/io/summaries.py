@@ -90,7 +90,8 @@ def long_run(model: Any, params: Params, count: int) -> str:
 
 def hopf_points(model: Any, params: Params, name: str, bounds: tuple[float, float]) -> str:
     lines = [
-        f"Hopf point at {name} = {p.value:.6g}: frequency {p.frequency:.6g}, period {p.period:.6g}, {_state(p)}"
+        f"Hopf point at {name} = {p.value:.6g}: "
+        f"frequency {p.frequency:.6g}, period {p.period:.6g}, {_state(p)}"
         for p in fde.hopf(model, name, bounds, params=params)
     ]
     return "\n".join(lines) or f"No Hopf point for {name} from {bounds[0]:g} to {bounds[1]:g}."

@@ -174,9 +174,10 @@ def _records(
         names = list(dict.fromkeys(record.name for record in records))
     else:
         names = list(dict.fromkeys(c.name for c in columns))
-    if measure and column is None:
-        names = [name for name in names if measures.matches(measures.LIFE_TABLE[measure], name)] or names
-    name = measures.choose_name(layout, kind, names, column)
+    stated = [
+        n for n in names if measure and column is None and measures.matches(measures.LIFE_TABLE[measure], n)
+    ]
+    name = measures.choose_name(layout, kind, stated or names, column)
     closing = [other for other in names if measures.matches(measures.EXPECTANCY, other) and other != name]
     if "indicator" not in layout.axes:
         # Where case was lost, lx and Lx have one name; lx comes first.
@@ -227,7 +228,8 @@ class _Builder:
         times = (
             [*(start for start, _, _ in periods), periods[-1][1]] if len(periods) > 1 else [-np.inf, np.inf]
         )
-        name = "_".join(filter(None, [self.kind, records[0].sex if records[0].sex != "total" else ""]))
+        sex = records[0].sex or grid.layout.stated_sex()
+        name = f"{self.kind}_{sex}" if sex in ("female", "male") else self.kind
         return Table(edges, values, times, slopes, name)
 
     def _check_reach(self, rows: list[list[Group]]) -> None:
