@@ -1,0 +1,235 @@
+"""The characteristic matrix of a population at an equilibrium.
+
+Disturbances of the births b and of the totals p that grow like exp(λt) satisfy (b, p) = K(λ)(b, p), where
+K follows the disturbed density along age. Its determinant is Gurtin and MacCamy's (3.15) and
+Gopalsamy's (3.25). Nothing is differentiated in time, so it has no root that the model lacks.
+"""
+
+import math
+import warnings
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from fde.analysis.contours import Complex
+from fde.analysis.stationary_axis import Array, Axis, merged, narrowed
+from fde.analysis.stationary_cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
+from fde.analysis.stationary_horizon import FAR, old_age
+from fde.analysis.stationary_rates import Rates, Weights
+from fde.analysis.stationary_sweep import Link, Sweep
+from fde.errors import AccuracyWarning
+from fde.formulas import DURATION, switches
+
+_TURN = 12.0  # the most that |λ| times a panel's width may be
+_MOST_PANELS_LEFT = 400  # for roots that decay, which do not decide stability
+
+
+class Characteristic:
+    """A `Linearization` about the state with the given ``births`` and the totals held in ``rates``."""
+
+    def __init__(self, rates: Rates, births: Array) -> None:
+        self.rates, self.births = rates, births
+        self.outputs = [*rates.births, *rates.totals]
+        self.pulses = [(0.0, c) for c in rates.newborn]
+        self.sources = [rates.migration] if rates.migration else []
+        self.peopled = bool(births.any() or self.sources)
+        self.feedbacks = rates.feedbacks if self.peopled else []
+        decay, self._turning = old_age(rates)
+        self.essential = -decay
+        # Every rate through which a total acts must be resolved along age, like an output.
+        acted = [*((c, rate) for _, c, rate in terms(rates, self.outputs)), *enumerate(rates.loss)]
+        slopes = dict.fromkeys((c, rates.slope(rate, f.symbol)) for c, rate in acted for f in self.feedbacks)
+        self._slopes: list[Weights] = [{c: slope} for c, slope in slopes if slope != 0]
+        self._meshes: dict[float, _Mesh | None] = {}
+        tangled = [rates.slope(loss, f.symbol) for loss in rates.loss for f in self.feedbacks]
+        self.tangled = [slope for slope in tangled if slope.has(DURATION)]
+        if any(g.has(DURATION) for slope in self.tangled for g in switches(slope)):
+            message = "roots are good to about 1e-3 only where a total's effect on a loss jumps with duration"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+    def cohort(self, shift: float) -> Cohort:
+        return Cohort(self.rates, [*self.outputs, *self._slopes], self.pulses, self.sources, shift)
+
+    @cached_property
+    def steady(self) -> Cohort:
+        return self.cohort(0.0)
+
+    @cached_property
+    def memory(self) -> float:
+        cohort = self.steady if self.essential < 0 else self.cohort(2 * self.essential + 1e-3)
+        mass = np.cumsum(np.abs(cohort.integrands * cohort.axis.weights).sum(axis=3)[..., : cohort.axis.panels], 2)
+        panel = np.count_nonzero((mass < 0.98 * mass[..., -1:]).any(axis=(0, 1)))
+        return float(cohort.axis.edges[panel + 1]) + max((f.lag for f in self.feedbacks), default=0.0)
+
+    def _mesh(self, real: float) -> "_Mesh | None":
+        if real not in self._meshes:
+            cohort = self.cohort(real)
+            usable = np.isfinite(cohort.values).all() and cohort.error < 1e-7
+            self._meshes[real] = _Mesh(self, cohort) if usable else None
+        return self._meshes[real]
+
+    def _gathered(self, columns: Complex, z: Complex) -> Complex:
+        """Add up the columns of each total's lags."""
+        born = len(self.pulses)
+        result = np.zeros((len(z), len(self.outputs), len(self.outputs)), columns.dtype)
+        result[..., :born] = columns[..., :born]
+        for k, feedback in enumerate(self.feedbacks):
+            lagged = columns[..., born + k] * np.exp(-feedback.lag * z)[:, None]
+            result[..., born + self.rates.acting.index(feedback.total)] += lagged
+        return result
+
+    def matrix(self, z: Complex) -> Complex:
+        if not any(mesh and real <= z.real.min() for real, mesh in self._meshes.items()):
+            self._mesh(float(z.real.min()))
+        columns = np.full((len(z), len(self.outputs), len(self.pulses) + len(self.feedbacks)), np.nan, complex)
+        left = np.ones(len(z), bool)
+        for real in sorted(self._meshes, reverse=True):
+            mesh, chosen = self._meshes[real], left & (z.real >= real)
+            if mesh and (len(z) > 64 and chosen.sum() > 32 or np.array_equal(chosen, left)):
+                columns[chosen], left = mesh.transform(z[chosen]), left & ~chosen
+        usable = [real for real, mesh in self._meshes.items() if mesh]
+        if left.any() and usable and (deepest := self._meshes[min(usable)]):
+            left &= z.real >= min(usable)
+            columns[left] = deepest.transform(z[left])
+        return np.eye(len(self.outputs)) - self._gathered(columns, z)
+
+    def radius(self, real: float) -> float:
+        """From |K(λ)| <= C + V/|λ|, with V the variation of the kernels weighted by exp(-real * time)."""
+        mesh = self._mesh(real) if real > self.essential else None
+        if mesh is None or mesh.panels(abs(real)) > mesh.most:
+            return math.inf
+        with np.errstate(all="ignore"):
+            direct, variation = (self._gathered(x[None], np.array([real]))[0] for x in mesh.majorants(real))
+            if not np.isfinite(direct + variation).all():
+                return math.inf
+        bound = np.abs(np.linalg.eigvals(np.linalg.solve(np.eye(len(direct)) - direct, variation))).max()
+        if mesh.closed:
+            bound = max(bound, 2 * (max(-real, 0) + self._turning))
+        most = min(mesh.most, _MOST_PANELS_LEFT) if real * self.memory < -1 else mesh.most
+        return float(bound) if mesh.panels(1.2 * bound) <= most else math.inf
+
+
+class _Mesh:
+    """The disturbed equations for λ to the right of some real part, on panels narrowed as |λ| needs."""
+
+    def __init__(self, owner: Characteristic, cohort: Cohort) -> None:
+        both = [cohort, owner.steady] if owner.feedbacks and cohort.shift > 0 else [cohort]
+        self.owner, self.lasting = owner, cohort.lasting
+        self.closed = set.intersection(*(c.horizon.closed for c in both))
+        self.edges = merged(*(c.axis.edges for c in both))
+        self.durations = merged(*(c.axis.durations for c in both))
+        self.most = MOST_PANELS_WITH_DURATION if self.lasting else MOST_PANELS
+        if owner.tangled:
+            self.edges = narrowed(self.edges, 4 * self.durations[1])
+        self._sweeps: dict[float, Sweep] = {}
+
+    def _width(self, size: Array | float) -> Array:
+        """The widest panel allowed, from a few values so that their equations can be kept."""
+        widest = np.diff(self.edges).max()
+        return widest / 2 ** (np.ceil(2 * np.log2(np.maximum(size * widest / _TURN, 1))) / 2)
+
+    def panels(self, size: float) -> float:
+        return float(np.ceil(np.diff(self.edges) / self._width(size)).sum())
+
+    def transform(self, z: Complex) -> Complex:
+        owner, sizes = self.owner, np.maximum(np.abs(z.imag), 1.5 * np.abs(z.real))
+        result = np.full((len(z), len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)), np.nan, complex)
+        left = np.ones(len(z), bool)
+        while left.any():
+            size = sizes[left].max()
+            if self.panels(size) > 2 * self.most:
+                left &= self._width(sizes) > self._width(size)
+                continue
+            lower = left & (sizes < size / 2)
+            chosen = left & ~lower if lower.sum() > 200 else left
+            width = float(self._width(size))
+            if width not in self._sweeps:
+                self._sweeps[width] = self._disturbed(width, None)[0]
+            result[chosen], left = self._sweeps[width].transform(z[chosen], owner.pulses), left & ~chosen
+        return result
+
+    def majorants(self, real: float) -> tuple[Array, Array]:
+        sweep, direct = self._disturbed(float(self._width(abs(real))), real)
+        return direct, np.abs(sweep.transform(np.array([float(real)]), self.owner.pulses)[0])
+
+    @np.errstate(all="ignore")
+    def _disturbed(self, width: float, real: float | None) -> tuple[Sweep, Array]:
+        """The equations with each feedback as an input, and the part of K that does not fall with |λ|.
+
+        With ``real`` they are instead the majorant whose outputs at that λ bound the rest of K times |λ|.
+        """
+        owner, rates, count = self.owner, self.owner.rates, self.owner.rates.count
+        axis = Axis(narrowed(self.edges, width), FAR if self.closed else None, self.durations)
+        grid = Equations(rates, axis, 0.0, self.lasting, self.closed)
+        readings = grid.readings(owner.outputs)
+        if real is not None:
+            readings = [(i, c, np.abs(w) if i < count else _variation(grid, c, w, real)) for i, c, w in readings]
+        links = grid.links(readings)
+        direct = np.zeros((len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)))
+        if owner.feedbacks:
+            states = grid.forward([], owner.sources).profile(owner.pulses)[0]
+            sizes = np.append(owner.births, np.ones(len(owner.sources)))
+            density = list(np.tensordot(sizes[sizes != 0], states[:, sizes != 0], (0, 1)))
+            for c in self.lasting:
+                density[c] = axis.stays.at_entry(density[c]) * grid.staying[c]
+        for k, feedback in enumerate(owner.feedbacks):
+            for target, source, operator in _effects(grid, owner, k, density, readings, real is not None):
+                if real is not None and target >= count and operator.shape == axis.ages.shape:
+                    direct[target - count, len(owner.pulses) + k] += abs((operator * axis.weights).sum())
+                else:
+                    links.append((target, source, operator))
+        return grid.sweep(links, len(owner.feedbacks), len(owner.outputs)), direct
+
+
+def _effects(
+    grid: Equations, owner: Characteristic, k: int, density: list[Array], readings: list[Link], bound: bool
+) -> list[Link]:
+    """What a unit change in one feedback adds to each compartment and output; with ``bound``, its size."""
+    rates, symbol, column = grid.rates, owner.feedbacks[k].symbol, grid.rates.count + k
+    signed = np.abs if bound else np.positive
+    changed = {c: rates.slope(expr, symbol) for c, expr in rates.migration.items()}
+    links = [(c, column, signed(x)) for c, _, x in grid.arrivals(column, changed, ())]
+    for target, c, rate in terms(rates, owner.outputs):
+        if (slope := rates.slope(rate, symbol)) != 0:
+            gain = signed(grid.reading(target, c, slope)[2] * density[c])
+            links.append((target, column, grid.axis.stays.integral(gain) if c in grid.lasting else gain))
+    for c, loss in enumerate(rates.loss):
+        if (slope := rates.slope(loss, symbol)) == 0:
+            continue
+        if c not in grid.lasting:
+            links.append((c, column, signed(-grid.value(c, slope) * density[c])))
+            continue
+
+        def lost(age: Array, duration: Array | float = 0.0, c: int = c, slope: sp.Expr = slope) -> Array:
+            return signed(np.where(age < rates.max_age[c], -rates(slope, age, duration), 0.0))
+
+        # Those lost earlier in a stay are missing from all that the compartment later passes on.
+        stays = grid.axis.stays
+        for target, weight in ((target, weight) for target, j, weight in readings if j == c):
+            mass = weight * signed(density[c])
+            tangled = slope.has(DURATION)
+            kernel = stays.accumulated(mass, lost) if tangled else lost(stays.entry) * stays.longer(mass)
+            links.append((target, column, stays.matrix(kernel)))
+    return links
+
+
+def _variation(grid: Equations, c: int, weight: Array, real: float) -> Array:
+    """A weight whose integral against a majorant of the density bounds |λ| times the output.
+
+    By parts, that is at most the weight's variation along a cohort, plus the weight times all that enters
+    and leaves.
+    """
+    axis, size = grid.axis, np.abs(weight)
+    loss = np.abs(grid.value(c, grid.rates.loss[c]))
+    result, by_age = size * (2 * loss + abs(real)), weight
+    if c in grid.lasting:
+        stays, by_age = axis.stays, np.zeros(axis.ages.size)
+        np.maximum.at(by_age, stays.row, size.max(axis=1))
+        steps = np.abs(np.diff(weight.ravel(), append=0)).reshape(weight.shape)
+        steps[np.diff(stays.row, append=-1) != 0, -1] = 0
+        result += 2 * steps / stays.weights
+    steps = np.abs(np.diff(by_age.ravel(), append=0)).reshape(axis.ages.shape)
+    result += grid.on_grid(c, 2 * steps / axis.weights)
+    result[axis.panels if axis.far is not None else len(result) :] = 3 * size[-1] * (loss[-1] + real)
+    return result

@@ -1,0 +1,135 @@
+"""Linear equations along the age axis, solved panel by panel for many exponents λ at once.
+
+A pooled compartment obeys n' + λn = the sum of its links. One with a duration is represented by its
+rate of entry, which equals the sum of its links. Inputs are given and equal to one; an output is the
+integral of its links. The factor exp(-λa) is applied exactly, so the matrices do not depend on λ, and
+the panels need only be narrow enough to follow it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fde.analysis.stationary_axis import Array, Axis
+
+Link = tuple[int, int, Array]
+"""(target, source, operator). Numbers past the compartments are outputs as targets and inputs as sources.
+The operator is a rate with the shape of the axis's ages, or a square matrix from `Stays.matrix`."""
+
+Pulse = tuple[float, int]
+"""One individual put into a pooled compartment at an age that is an edge."""
+
+_DENSE = 200  # unknowns in a panel
+_WORKSPACE = 2**21  # numbers
+
+
+class Sweep:
+    """The equations of some compartments."""
+
+    def __init__(
+        self, axis: Axis, pooled: Sequence[bool], links: Sequence[Link], inputs: int, outputs: int
+    ) -> None:
+        self.axis, self.inputs, self.outputs = axis, inputs, outputs
+        self.pooled, self.count = np.array(pooled), len(pooled)
+        panels, n, every = axis.panels, axis.rule.order, np.arange(axis.panels)
+        step = axis.widths[:, None, None] * axis.rule.step
+        self.tail = np.zeros((self.count + outputs, self.count + inputs))
+        self.memory: dict[tuple[int, int], Array] = {}
+        blocks: dict[tuple[int, int], Array] = {(i, i): np.zeros((panels, n, n)) for i in range(self.count)}
+        for target, source, operator in links:
+            integrate = target < self.count and pooled[target]
+            if operator.shape == axis.ages.shape:
+                block = (step if integrate else np.eye(n)) * operator[:panels, None, :]
+                self.tail[target, source] += operator[-1, 0]
+            else:
+                rows = operator.reshape(panels, n, -1)
+                rows = step @ rows if integrate else rows
+                self.memory[target, source] = self.memory.get((target, source), 0) + rows
+                block = rows.reshape(panels, n, panels, n)[every, :, every]
+            blocks[target, source] = blocks.get((target, source), 0) + block
+        self._factor(blocks)
+
+    def _factor(self, blocks: dict[tuple[int, int], Array]) -> None:
+        n, size = self.axis.rule.order, self.count * self.axis.rule.order
+        shape = (size + self.outputs * n, size + self.inputs * n)
+        local: Any
+        if size <= _DENSE:
+            local = np.zeros((self.axis.panels, *shape))
+            for (i, j), block in blocks.items():
+                local[:, i * n : i * n + n, j * n : j * n + n] = block
+            inverses = np.linalg.inv(np.eye(size) - local[:, :size, :size])
+            self.solvers: list[Callable[[Array], Array]] = [inverse.dot for inverse in inverses]
+        else:
+            from scipy.sparse import csc_array, eye_array
+            from scipy.sparse.linalg import splu
+
+            places = (np.array(list(blocks)).T[..., None, None] * n + np.indices((n, n))[:, None]).reshape(2, -1)
+            values = np.stack(list(blocks.values()), axis=1)
+            local = [csc_array((panel.ravel(), tuple(places)), shape) for panel in values]
+            self.solvers = [splu((eye_array(size) - m[:size, :size]).tocsc()).solve for m in local]
+        self.feeds, self.reads = [m[:, size:] for m in local], [m[size:, :size] for m in local]
+
+    def transform(self, z: NDArray[Any], pulses: Sequence[Pulse]) -> NDArray[Any]:
+        """The outputs for each λ in ``z``, with shape (λ, outputs, pulses then inputs)."""
+        held = self.count + self.outputs + self.inputs + len({j for _, j in self.memory}) * self.axis.panels
+        chunk = max(_WORKSPACE // (held * self.axis.rule.order * (len(pulses) + self.inputs)), 1)
+        parts = [self._run(z[i : i + chunk], pulses, None) for i in range(0, len(z), chunk)]
+        return np.concatenate(parts, axis=-1).transpose(2, 0, 1)
+
+    def profile(self, pulses: Sequence[Pulse], z: float = 0.0) -> tuple[Array, Array]:
+        """The compartments and the outputs' integrands, with shape (which, pulses then inputs, *ages)."""
+        record: list[Array] = []
+        self._run(np.array([z]), pulses, record)
+        values = np.stack(record)[..., 0].transpose(1, 3, 0, 2)
+        return values[: self.count], values[self.count :]
+
+    def _run(self, z: NDArray[Any], pulses: Sequence[Pulse], record: list[Array] | None) -> NDArray[Any]:
+        axis, count, n = self.axis, self.count, self.axis.rule.order
+        shape = (len(pulses) + self.inputs, len(z))
+        left, result = np.zeros((count, *shape), z.dtype), np.zeros((self.outputs, *shape), z.dtype)
+        past = {j: np.zeros((axis.panels * n, *shape), z.dtype) for _, j in self.memory}
+        given = np.zeros((self.inputs, n, *shape), z.dtype)
+        own = np.arange(self.inputs)
+        starts = np.searchsorted((axis.edges[:-1] + axis.edges[1:]) / 2, [age for age, _ in pulses]).tolist()
+
+        def apply(operator: Callable[[Array], Array], values: NDArray[Any]) -> NDArray[Any]:
+            flat = values.reshape(-1, shape[0] * shape[1]).view(float)
+            return np.ascontiguousarray(operator(flat)).view(z.dtype).reshape(-1, n, *shape)
+
+        width, half = -1.0, np.ones_like(z)
+        for p in range(axis.panels):
+            before = half
+            if abs(axis.widths[p] - width) > 1e-14 * width:
+                width = axis.widths[p]
+                half, grow = np.exp(-width / 2 * z), np.exp(width * (axis.rule.x[:, None] - 0.5) * z)
+                given[own, :, len(pulses) + own] = grow
+                weights = (axis.weights[p, :, None] / grow)[:, None]
+            for column, start in enumerate(starts):
+                if start == p:
+                    left[pulses[column][1], column] += 1
+            terms = apply(self.feeds[p].dot, given)
+            for values in past.values():
+                values[: p * n] *= before * half
+            for (i, j), rows in self.memory.items() if p else ():
+                terms[i] += apply(rows[p, :, : p * n].dot, past[j][: p * n])[0]
+            terms[:count] += (left * half)[:, None]
+            terms[:count] = inside = apply(self.solvers[p], terms[:count])
+            terms[count:] += apply(self.reads[p].dot, inside)
+            result += (terms[count:] * weights).sum(axis=1)
+            left = np.einsum("n,cn...->c...", axis.rule.end, inside) * half
+            left *= self.pooled[:, None, None]
+            for j, values in past.items():
+                values[p * n : p * n + n] = inside[j] if j < count else given[j - count]
+            if record is not None:
+                record.append(terms / grow[:, None])
+        if axis.far is None:
+            return result
+        feed = np.hstack([np.zeros((len(self.tail), len(pulses))), self.tail[:, count:]])
+        system = z[:, None, None] * np.eye(count) - self.tail[:count, :count]
+        beyond = np.linalg.solve(system, left.transpose(2, 0, 1) + feed[:count])
+        last = np.hstack([beyond, self.tail[count:, :count] @ beyond + feed[count:]]).transpose(1, 2, 0)
+        if record is not None:
+            record.append(np.repeat(last[:, None], n, axis=1))
+        return result + last[count:]
