@@ -1,17 +1,24 @@
 """Renewal equations: the present value is a function of integrals over the past."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.renewal_terms import differentiate
+from fde.equations.renewal_solver import solve_renewal
+from fde.equations.renewal_terms import differentiate, require_continuous
 from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, check_params, formula
+from fde.formulas import TIME, bind, check_params, formula, vectorized
+from fde.solvers.options import check_options
+from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
     from fde.equations.system import System
+
+_OPTIONS = ("rtol", "atol", "t_eval", "jumps", "max_step", "first_step", "dense_output")
+_DAMPING = 30.0  # over the length of a run
 
 
 class Renewal:
@@ -54,12 +61,92 @@ class Renewal:
         self._parameters = symbols - {TIME.name, *self.names}
         self.params = check_params(params)
 
-    def to_fde(self) -> "System":
-        """Differentiate into a retarded equation, in which each jump of a kernel is a discrete delay."""
+    def solve(
+        self,
+        t_span: tuple[float, float],
+        history: Any = None,
+        *,
+        params: Mapping[Any, Any] | None = None,
+        method: str = "auto",
+        **options: Any,
+    ) -> Solution:
+        """Solve from ``t_span[0]``, where the value is the equation's own and may differ from the history's.
+
+        Parameters
+        ----------
+        t_span
+            The start and the end.
+        history
+            The past: a number, a vector, a function or formula of ``t``, a dict of these by name, or an
+            earlier solution. It is not needed where no integral reaches before the start.
+        params
+            Values that replace the equation's own for this run.
+        method
+            ``"auto"`` is ``"collocation"``, a method of steps on the renewal equation itself. The name of
+            one of `System`'s steppers solves the damped `to_fde` instead, and admits all its options.
+        **options
+            ``rtol``, ``atol``, ``t_eval``, ``jumps``, ``max_step``, ``first_step`` and ``dense_output``,
+            as in `solve_dde`.
+        """
+        values = self.params | check_params(params, self._parameters | set(self.params))
+        if missing := sorted(self._parameters - set(values)):
+            shown = ", ".join(map(repr, missing))
+            raise ModelError(
+                f"unknown name {shown}: give a missing parameter in params, or correct the spelling"
+            )
+        past = 0.0 if history is None else self._history(history, values)
+        own = {key: value for key, value in options.items() if key in _OPTIONS}
+        checked = check_options(t_span, past, names=self.names, **own)
+        if "y0" in options:
+            raise ModelError("y0: a renewal equation gives its own first value; leave y0 out")
+        if method in ("auto", "collocation"):
+            for key in options.keys() - own.keys():
+                raise ModelError(
+                    f"collocation has no option {key!r}; for events, name a stepper as in method='RK45'."
+                    + suggestion(key, _OPTIONS)
+                )
+            return solve_renewal(self.equations, values, checked, history is not None)
+        span = checked.t1 - checked.t0
+        opening = replace(checked, t1=checked.t0 + 1e-3 * span, t_eval=None, rtol=1e-2 * checked.rtol)
+        y0 = solve_renewal(self.equations, values, opening, history is not None).y[:, 0]
+        system = Renewal(self.equations, values).to_fde(damping=_DAMPING / span)
+        return system.solve(t_span, history=past, y0=y0, method=method, **options)
+
+    def _history(self, history: Any, params: Mapping[str, float]) -> Any:
+        if isinstance(history, Mapping):
+            given = {str(name): value for name, value in history.items()}
+            if given.keys() != set(self.names):
+                raise ModelError(f"history must give each of {', '.join(self.names)}, not {', '.join(given)}")
+            history = [given[name] for name in self.names]
+        if isinstance(history, str | sp.Expr):
+            history = [history] * len(self.names)
+        if not isinstance(history, list | tuple) or not any(isinstance(x, str | sp.Expr) for x in history):
+            return history
+        parts = [
+            x
+            if callable(x) and not isinstance(x, sp.Expr)
+            else vectorized(bind(formula(x, "history"), params), [TIME], "history")
+            for x in history
+        ]
+        return lambda t: [part(t) for part in parts]
+
+    def to_fde(self, damping: float = 0.0) -> "System":
+        """Differentiate into a retarded equation, in which each jump of a kernel is a discrete delay.
+
+        Along its solutions ``x - F`` is constant, so it solves the renewal equation only from the first
+        value that `solve` finds. With ``damping``, ``x - F`` decays at that rate instead.
+        """
         from fde.equations.system import System
 
         rates = {sp.Symbol(name): sp.Dummy() for name in self.names}
-        rights = sp.Matrix([differentiate(right, rates, self.params) for right in self.equations.values()])
+        for right in self.equations.values():
+            require_continuous(right, self.params)
+        rights = sp.Matrix(
+            [
+                differentiate(right, rates, self.params) + (damping * (right - x) if damping else 0)
+                for x, right in zip(rates, self.equations.values(), strict=True)
+            ]
+        )
         if rights.has(*rates.values()):
             coupling = sp.eye(len(rates)) - rights.jacobian(list(rates.values()))
             rights = coupling.LUsolve(rights.xreplace(dict.fromkeys(rates.values(), sp.S.Zero)))

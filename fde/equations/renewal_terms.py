@@ -8,7 +8,7 @@ from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from fde.errors import ModelError
-from fde.formulas import TIME, External, as_piecewise, bind, breaks, switches
+from fde.formulas import TIME, External, as_piecewise, bind, breaks, switches, vectorized
 from fde.formulas.parser import normalize
 
 _NUDGE = 1e-13
@@ -57,6 +57,21 @@ def differentiate(expr: sp.Expr, rates: Mapping[sp.Symbol, sp.Expr], params: Map
             rate = _leibniz(node, rates, params)
         total += sp.Add(*(plain.diff(slot) * term for term in sp.Add.make_args(rate)))
     return total.xreplace({slot: node for node, slot in slots.items()})
+
+
+def require_continuous(right: sp.Expr, params: Mapping[str, float]) -> None:
+    """Raise if the right side jumps at some time, since its derivative would lose the jump."""
+    slots = {node: sp.Dummy() for node in outermost(right, sp.Integral, AppliedUndef)}
+    outer = bind(right.xreplace(slots), params)
+    times = breaks(outer, TIME)
+    if times.size:
+        others = list(outer.free_symbols - {TIME})
+        before, after = (
+            vectorized(outer, [TIME, *others])(times * (1 + side * 1e-12), *[0.7] * len(others))
+            for side in (-1, 1)
+        )
+        for time in times[abs(after - before) > 1e-7 * (abs(after) + abs(before) + 1)]:
+            raise ModelError(f"the right side jumps at t = {time:g}, so it has no retarded form; use solve()")
 
 
 def _leibniz(

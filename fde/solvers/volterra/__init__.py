@@ -1,0 +1,1 @@
+"""A method of steps for renewal equations, by piecewise polynomial collocation."""

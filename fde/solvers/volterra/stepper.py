@@ -1,0 +1,182 @@
+"""The method of steps for x(t) = F(t, x(t), functionals of the past).
+
+On each step the solution is a polynomial that meets the equation at the Gauss nodes. That is the
+differentiated, retarded equation integrated once with its constant fixed by the renewal equation, so
+the first value is the renewal equation's own and the retarded equation's extra mode never enters.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fde.errors import ModelError, SolverError
+from fde.solvers.breaking import resolution
+from fde.solvers.solution import Array
+from fde.solvers.volterra.curves import EXTEND, ORDER, POINTS, TAIL, Curve, basis, rounding
+
+_ITERATIONS, _MOST_STEPS = 40, 200_000
+
+
+class Past:
+    """The history, the accepted steps and the step being tried, as one function of time."""
+
+    def __init__(self, start: float, size: int, history: Callable[[Array], Array]) -> None:
+        self.size, self.history, self.steps = size, history, 0
+        self.edges, self.values = np.full(65, start), np.zeros((size, 64, ORDER))
+
+    def propose(self, end: float, values: Array) -> None:
+        self.edges[self.steps + 1], self.values[:, self.steps] = end, values
+
+    def accept(self) -> None:
+        self.steps += 1
+        if self.steps == self.values.shape[1]:
+            self.edges, self.values = np.append(self.edges, self.edges[1:]), np.hstack([self.values] * 2)
+
+    def __call__(self, times: Array) -> Array:
+        edges, result = self.edges[: self.steps + 2], np.empty((self.size, *times.shape))
+        if (times > edges[-1] + resolution(edges[0], edges[-1])).any():
+            raise ModelError(f"at t = {edges[-2]:g} the equation looks into the future, to {times.max():g}")
+        early = times < edges[0]
+        if early.any():
+            result[:, early] = self.history(times[early])
+        late = times[~early]
+        step = edges[1:-1].searchsorted(late, side="right")
+        weights = basis((late - edges[step]) / (edges[step + 1] - edges[step]))
+        result[:, ~early] = np.einsum("ipk,pk->ip", self.values[:, step], weights)
+        return result
+
+    def curve(self) -> Curve:
+        return Curve(self.edges[: self.steps + 1].copy(), self.values[:, : self.steps].copy())
+
+
+class Memory(Protocol):
+    """One functional of the past. Arrays end with an axis over a step's `POINTS`."""
+
+    def begin(self, start: float, width: float) -> None:
+        """Prepare for a trial step."""
+
+    def evaluate(self, times: Array, x: Array) -> tuple[Array, Array | None]:
+        """Its values, and if known their derivatives by the unknowns, of shape (points, size, nodes)."""
+
+    def roughness(self, times: Array, x: Array) -> float:
+        """How badly the step resolves the integrand, relative to its size."""
+
+    def accept(self) -> None:
+        """Add the step to what is remembered."""
+
+
+@dataclass
+class Equation:
+    """``right(times, x, functionals)`` gives F, and its derivatives by x and the functionals.
+
+    Their shapes are (size, points) and (size, size + functionals, points).
+    """
+
+    right: Callable[[Array, Array, Array], tuple[Array, Array]]
+    memories: Sequence[Memory]
+    linear: bool
+
+
+class Stepper:
+    """Steps through ``breaks``. ``error`` is the largest local error, relative to the solution."""
+
+    def __init__(self, equation: Equation, past: Past, rtol: float, atol: Array | float) -> None:
+        self.equation, self.past, self.rtol, self.atol = equation, past, rtol, atol
+        self.rejected = self.evaluations = 0
+        self.error = 0.0
+        self._own = np.einsum("ij,kp->ipjk", np.eye(past.size), EXTEND)
+
+    def run(
+        self,
+        breaks: Array,
+        guess: Array,
+        first_step: float,
+        max_step: float = math.inf,
+        progress: Callable[[float], None] | None = None,
+    ) -> None:
+        """Go to the last of ``breaks``, or raise `SolverError` with the steps so far left in ``past``."""
+        start = t = float(self.past.edges[0])
+        span, step, last, surge = breaks[-1] - start, first_step, math.inf, 0
+        retried = False
+        for stop in breaks.tolist():
+            while t < stop:
+                least = max(resolution(t), 1e-20 * span)
+                parts = math.ceil((stop - t) / min(max(1.05 * step, least), max_step))
+                end = stop if parts <= 1 else t + (stop - t) / parts
+                width = end - t
+                with np.errstate(all="ignore"):
+                    x, excess, error = self._attempt(t, end, guess)
+                factor = min(max(0.85 * (excess + 1e-300) ** (-1 / (ORDER - 2)), 0.25), 4.0)
+                if excess > 1 and (width > 2 * least or math.isinf(excess)):
+                    if width <= 2 * least:
+                        raise SolverError(_STUCK.format(t), time=t)
+                    step, retried = width * min(factor, 0.4 if retried else 0.7), True
+                    self.rejected += 1
+                    continue
+                growing = np.abs(x[:, -1]).max() > 1.01 * np.abs(guess).max()
+                surge = (surge + (width < last)) * growing
+                if surge > 8 and width < 1e-10 * max(abs(t), t - start):
+                    raise SolverError(f"the solution blows up at t = {end:.9g}", time=t)
+                if self.past.steps > _MOST_STEPS:
+                    raise SolverError(f"too many steps before t = {t:g}; loosen the tolerance", time=t)
+                self.past.propose(end, x[:, :ORDER])
+                self.past.accept()
+                for memory in self.equation.memories:
+                    memory.accept()
+                self.error = max(self.error, error * min(1, 1e6 * width / span))
+                wanted = width * (min(factor, 1) if retried else max(factor, 0.85))
+                step = max(step, wanted) if parts <= 1 and factor > 1 else wanted
+                t, guess, last, retried = end, x[:, -1], width, False
+                if progress:
+                    progress((t - start) / span)
+
+    def _attempt(self, start: float, end: float, guess: Array) -> tuple[Array, float, float]:
+        """The solution on a step, its error over the tolerance, and its relative error."""
+        width, memories, size = end - start, self.equation.memories, self.past.size
+        times, unknowns = start + width * POINTS, size * ORDER
+        x, before = guess[:, None] + np.zeros(POINTS.size), math.inf
+        for memory in memories:
+            memory.begin(start, width)
+        for iteration in range(_ITERATIONS):
+            self.evaluations += 1
+            self.past.propose(end, x[:, :ORDER])
+            found = [memory.evaluate(times, x) for memory in memories]
+            terms = np.array([value for value, _ in found]).reshape(-1, POINTS.size)
+            right, slopes = self.equation.right(times, x, terms)
+            matrix = self._own - slopes[:, :size].transpose(0, 2, 1)[..., None] * EXTEND.T[:, None, :]
+            for k, (_, derivative) in enumerate(found):
+                if derivative is not None:
+                    matrix -= slopes[:, size + k, :, None, None] * derivative
+            residual = right - x
+            try:
+                change = np.linalg.solve(matrix[:, :ORDER].reshape(unknowns, -1), residual[:, :ORDER].ravel())
+            except np.linalg.LinAlgError:
+                break
+            x = x + change.reshape(size, ORDER) @ EXTEND
+            sizes = np.abs(x)
+            # Where large terms cancel, their rounding limits the accuracy.
+            gross = np.fmax.reduce(np.abs(slopes[:, size:] * terms).reshape(size, -1), axis=1, initial=0)
+            scale = np.maximum(sizes.min(axis=1), 0.03 * sizes.max(axis=1)) + 1e-290
+            allowed = self.atol + self.rtol * scale + 2e-14 * (gross + sizes.max(axis=1))
+            moved = (np.abs(change).reshape(size, ORDER).max(axis=1) / allowed).max()
+            if not moved < (2 * before if iteration > 3 else math.inf):
+                break
+            if self.equation.linear or moved < 0.01 or before <= moved < 1:
+                defect = (residual - matrix.reshape(size, -1, unknowns) @ change)[:, ORDER:]
+                error = np.abs(np.hstack([x[:, :ORDER] @ TAIL, 0.1 * defect])).max(axis=1)
+                error = np.maximum(error - rounding(x, end, width), 0)
+                excess = float((error / allowed).max())
+                for memory in memories:
+                    excess = max(excess, memory.roughness(times, x) / self.rtol)
+                return x, excess if excess == excess else math.inf, float((error / scale).max())
+            before = moved
+        return x, math.inf, math.inf
+
+
+_STUCK = (
+    "the equation cannot be solved past t = {:.9g}: its right side is NaN or infinite there, "
+    "the solution blows up, or no value satisfies it"
+)
