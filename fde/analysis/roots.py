@@ -8,6 +8,7 @@ import heapq
 import math
 import warnings
 from collections.abc import Iterator
+from functools import cache, cached_property
 from itertools import count as counter
 from typing import Protocol
 
@@ -44,14 +45,17 @@ class Spectrum:
     """The search for the roots of one linearization."""
 
     def __init__(self, linear: Linearization) -> None:
-        self.linear = linear
+        self.linear, self.radius = linear, cache(linear.radius)
         self.spacing = 1 / linear.memory if linear.memory > 0 else math.inf
         edge = linear.essential
-        probe = 0.0 if edge < 0 else edge + max(edge, min(self.spacing, 1.0))
+        probe = edge + max(edge, min(self.spacing, 1.0))
+        if edge < 0:
+            probe = max(-0.1 * self.spacing, 0.1 * edge) if linear.memory else 0.0
         rate = min(linear.radius(probe) or math.inf, self.spacing)
         self.scale = rate if math.isfinite(rate) else 1.0
         self.axis = _AXIS * self.scale
-        self.floor = edge + _NEAREST * (abs(edge) or self.scale) if math.isfinite(edge) else edge
+        gap = _NEAREST * (abs(edge) if abs(edge) > self.axis else self.scale)
+        self.floor = edge + gap if math.isfinite(edge) else edge
 
     def log(self, z: Complex) -> Complex:
         """log det Δ, and NaN beyond the essential spectrum."""
@@ -70,7 +74,7 @@ class Spectrum:
 
     def height(self, real: float) -> float:
         """The half-height of a box that holds all roots right of ``real``; inf if it is out of reach."""
-        height = 1.0731 * self.linear.radius(real) + 0.1 * self.scale
+        height = 1.0731 * self.radius(real) + 0.1 * self.scale
         return height if height <= _MOST_WAVES * self.spacing else math.inf
 
     def box(self, left: float, slack: float, right: float = math.inf) -> Box:
@@ -88,7 +92,7 @@ class Spectrum:
     def strips(self) -> Iterator[Box]:
         """Boxes that cover the plane from the right, each about twice as high as the last."""
         right, step = math.inf, 0.3137 * self.scale
-        left = max(-0.0713 * self.scale, self.floor + 0.9 * min(abs(self.floor), self.scale))
+        left = max(-0.0713 * self.scale, self.floor + step)
         while not math.isfinite(self.height(left)):
             left, step = left + step, 2 * step
             if left > 1e12 * self.scale:
@@ -105,8 +109,8 @@ class Spectrum:
                 if self.height(left) <= 3 * box.top + 10 * self.scale:
                     break
                 step = (right - left) / 2
-                if step < 1e-3 * min(self.scale, right - self.linear.essential):
-                    raise Unresolved
+                if step < 1e-10 * (self.scale + abs(right)):
+                    break
 
     def locate(self, box: Box, wanted: float = math.inf) -> list[complex]:
         """The roots in a box from the right, until there are at least as many as wanted."""
@@ -130,11 +134,18 @@ class Spectrum:
                     heapq.heappush(queue, (-part.right, next(order), part))
         return found
 
-    def near_axis(self, guesses: Complex) -> Complex:
-        """The roots on or above the real axis that are unstable or nearly so. Good guesses save the search."""
+    @cached_property
+    def margin(self) -> float:
+        """How far left of the imaginary axis `near_axis` looks."""
         margin = min(0.2371 * self.scale, -0.3 * self.linear.essential)
-        while margin > self.axis and self.height(-margin) > 4 * self.height(0.0) + 10 * self.scale:
+        limit = 4 * self.height(0.0) + 10 * self.scale
+        while margin > self.axis and self.height(-margin) > limit:
             margin /= 2
+        return margin
+
+    def near_axis(self, guesses: Complex) -> Complex:
+        """The roots with Im λ >= 0 that are unstable or nearly so. Good guesses save the search."""
+        margin = self.margin
         box = self.box(-margin, 0.1 * margin) if margin > 0 else self.box(self.floor, self.axis)
         z = self.polish(guesses)
         z = np.where(np.abs(z.imag) < self.axis, z.real, z.real + 1j * np.abs(z.imag))[z.real > box.left]

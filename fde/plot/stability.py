@@ -1,0 +1,76 @@
+"""Figures of characteristic roots, branches of equilibria and stability charts."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fde.errors import ModelError, suggestion
+from fde.plot.style import COLOURS, INK, axes, finish, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from fde.analysis.chart import Chart
+    from fde.analysis.continuation import Diagram
+    from fde.analysis.problem import Equilibrium
+
+_STABLE, _UNSTABLE = COLOURS[0], COLOURS[5]
+
+
+def roots(equilibrium: "Equilibrium", count: int = 12, ax: "Axes | None" = None) -> "Axes":
+    """The rightmost characteristic roots in the complex plane, with the essential spectrum shaded."""
+    ax, z = axes(ax), equilibrium.roots(count)
+    if z.size and z[-1].imag > 0:
+        z = np.append(z, z[-1].conjugate())
+    ax.scatter(z.real, z.imag, c=[_UNSTABLE if x > 0 else _STABLE for x in z.real], zorder=3, label="roots")
+    ax.axvline(0, color=INK, linewidth=0.8)
+    if np.isfinite(edge := equilibrium.essential):
+        width = 0.15 * (np.ptp([0, edge, *z.real]) or 1.0)
+        ax.axvspan(edge - width, edge, color="#dddddd", label="essential spectrum")
+    return finish(ax, "Re λ", "Im λ")
+
+
+def branches(diagram: "Diagram", name: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Equilibria against the parameter: solid where stable, with folds and Hopf points marked.
+
+    ``name`` chooses one variable; by default each is drawn in a colour of its own.
+    """
+    names = list(diagram.branches[0].state)
+    if name is not None and name not in names:
+        raise ModelError(f"the diagram has no variable {name!r}.{suggestion(name, names)}")
+    ax, names = axes(ax), names if name is None else [name]
+    for shown, colour in zip(names, cycle(COLOURS)):
+        for branch in diagram.branches:
+            steady = branch.stable[1:] & branch.stable[:-1]
+            for run in np.split(np.arange(len(steady)), np.nonzero(np.diff(steady))[0] + 1):
+                if run.size:
+                    at, style = slice(run[0], run[-1] + 2), "-" if steady[run[0]] else "--"
+                    ax.plot(branch.values[at], branch.state[shown][at], style, color=colour)
+        if len(names) > 1:
+            ax.plot([], [], color=colour, label=literal(shown))
+    ax.plot([], [], "-", color=INK, label="stable")
+    ax.plot([], [], "--", color=INK, label="unstable")
+    for points, marker, label in ((diagram.folds, "s", "fold"), (diagram.hopf, "o", "Hopf point")):
+        marks = [(point.value, point.state[shown]) for point in points for shown in names]
+        if marks:
+            ax.plot(*zip(*marks, strict=True), marker, color=INK, markerfacecolor="white", label=label)
+    return finish(ax, literal(diagram.parameter), literal(names[0]) if len(names) == 1 else "equilibrium")
+
+
+def stability_chart(chart: "Chart", ax: "Axes | None" = None) -> "Axes":
+    """The growth rate of disturbances over two parameters, with the boundary of stability drawn in."""
+    from matplotlib.colors import TwoSlopeNorm
+
+    ax, (x, y) = axes(ax), chart.axes.values()
+    growth = np.ma.masked_invalid(chart.growth.T)
+    low, high = np.percentile(growth.compressed(), [10, 100]) if growth.count() else (0, 0)
+    reach = max(-low, high) or 1.0
+    norm = TwoSlopeNorm(0, low if low < 0 else -reach, high if high > 0 else reach)
+    mesh = ax.pcolormesh(x, y, growth, norm=norm, cmap="RdBu_r", shading="nearest")
+    if min(growth.shape) > 1 and growth.min() < 0 < growth.max():
+        ax.contour(x, y, growth, [0], colors=INK, linewidths=1.5)
+    ax.figure.colorbar(mesh, ax=ax, extend="min", label="growth rate of disturbances (stable below 0)")
+    first, second = map(literal, chart.axes)
+    ax.set(xlabel=first, ylabel=second)
+    return ax
