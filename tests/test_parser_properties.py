@@ -24,13 +24,9 @@ FORMS = [
     ("Piecewise(({}, a < t), ({}, True))", lambda x, y: x),
     ("({}*Heaviside(a - t) + {})", lambda x, y: y),
 ]
-TOKENS = [
-    *"a t x(t-1) 0 1 9 2.5 1e308 oo pi True + - * / ** ^ % ( ( ) ) , < == & | ~ . [ ] ' : if else lambda".split(),
-    *(
-        f"{name}("
-        for name in "exp log sqrt Min Abs Piecewise Integral Heaviside Gamma Mod Not floor diff".split()
-    ),
-]
+WORDS = "a t x(t-1) 0 1 9 2.5 1e308 oo pi True + - * / ** ^ % ( ( ) ) , < == & | ~ . [ ] ' : if else lambda"
+CALLS = "exp( log( sqrt( sin( Min( Abs( Piecewise( Integral( Heaviside( Gamma( Mod( Not( floor( diff("
+TOKENS = WORDS.split() + CALLS.split()
 
 
 def random_formula(rng, point, depth):

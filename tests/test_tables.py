@@ -82,55 +82,100 @@ POPULATIONS = {
     "shared ends": "age,women,men\n0-5,1000,1100\n5-10,2000,2200\n10 and over,3000,3300",
     "words": "Age group,Males,Females,Both sexes\nAll ages,6600,6000,12600\nUnder 5 years,1100,1000,2100\n"
     "5 to 9 years,2200,2000,4200\n10 years and older,3300,3000,6300",
-    "long": "sex,age,population\nF,0-4,1000\nF,5-9,2000\nF,10+,3000\nM,0-4,1100\nM,5-9,2200\nM,10+,3300\nT,0-4,2100",
+    "long": "sex,age,population\nF,0-4,1000\nF,5-9,2000\nF,10+,3000\n"
+    "M,0-4,1100\nM,5-9,2200\nM,10+,3300\nT,0-4,2100",
     "ages across": "sex,0-4,5-9,10+,Total\nfemale,1000,2000,3000,6000\nmale,1100,2200,3300,6600",
     "blocks": "age,population\nFemales\n0-4,1000\n5-9,2000\n10+,3000\n\nMales\n0-4,1100\n5-9,2200\n10+,3300",
     "merged cells": "sex,age,n\nfemale,0-4,1000\n,5-9,2000\n,10+,3000\nmale,0-4,1100\n,5-9,2200\n,10+,3300",
     "unnamed ages": ",female,male\n0-4,1000,1100\n5-9,2000,2200\n10+,3000,3300",
     "subtotal": "age,female,male\n0-9,3000,3300\n0-4,1000,1100\n5-9,2000,2200\n10+,3000,3300",
-    "notes": "Table 1: by age, sex\nYear,2020\nCode,276\n\nage,female,male\n0–4,1000,1100\n,,\n5–9,2000,2200\n"
+    "notes": "Table 1: age, sex\nYear,2020\nCode,276\n\nage,female,male\n0–4,1000,1100\n,,\n5–9,2000,2200\n"
     "10+,3000,3300\nTotal,6000,6600\n\nSource: census, 2021\n(1) Provisional.",
-    "german": "Bevölkerung\nAlter;männlich;weiblich\nunter 5;1.100,0;1.000,0\n5 bis unter 10;2.200,0;2.000,0\n"
-    "10 und mehr;3.300,0;3.000,0".encode("cp1252"),
+    "german": "Bevölkerung\nAlter;männlich;weiblich\nunter 5;1.100,0;1.000,0\n"
+    "5 bis unter 10;2.200,0;2.000,0\n10 und mehr;3.300,0;3.000,0".encode("cp1252"),
     "thousands": 'age,female,male\n0-4,"1,000","1,100"\n5-9,"2,000","2,200"\n10+,"3,000","3,300"',
-    "utf-16": "age\tfemale\tmale\r\n0-4\t1\u00a0000\t1 100\r\n5-9\t2'000\t2200\r\n10+\t3e3\t3300".encode("utf-16"),
+    "utf-16": "age\tfemale\tmale\r\n0-4\t1\u00a0000\t1 100\r\n5-9\t2'000\t2200\r\n10+\t3e3\t3300".encode(
+        "utf-16"
+    ),
     "utf-16 unmarked": "age,female,male\n0-4,1000,1100\n5-9,2000,2200\n10+,3000,3300".encode("utf-16-be"),
     "gzip": gzip.compress(b"\xef\xbb\xbfage,female,male\n0-4,1000,1100\n5-9,2000,2200\n10+,3000,3300"),
     "aligned": "Age group   Female   Male\n0 to 4   1000   1100\n5 to 9   2000   2200\n10 plus   3000   3300",
-    "workbook": [["Title"], [], [None, "Age", "Female", "Male"], [None, "0-4", 1000, 1100], [None, "5-9", 2000, 2200],
-                 [None, "10+", "3000", 3300.0]],
-}  # fmt: skip
+    "workbook": [
+        ["Title"],
+        [],
+        [None, "Age", "Female", "Male"],
+        [None, "0-4", 1000, 1100],
+        [None, "5-9", 2000, 2200],
+        [None, "10+", "3000", 3300.0],
+    ],
+}
 EUROSTAT_AGES = [("TOTAL", 6), ("UNK", 0), ("Y5-9", 2), ("Y_GE10", 3), ("Y_GE5", 5), ("Y_LT5", 1)]
 CELLS = [(sex, age, k * n) for sex, k in (("F", 1000), ("M", 1100), ("T", 2100)) for age, n in EUROSTAT_AGES]
 DOWNLOADS = {
     "eurostat tsv": "freq,unit,sex,age,geo\\TIME_PERIOD\t2019 \t2020 \n"
-    + "".join(f"A,NR,{s},{a},{geo}\t: \t{n * k} ep\n" for s, a, n in CELLS for geo, k in (("EE", 1), ("LV", 2))),
+    + "".join(
+        f"A,NR,{s},{a},{geo}\t: \t{n * k} ep\n" for s, a, n in CELLS for geo, k in (("EE", 1), ("LV", 2))
+    ),
     "eurostat sdmx": "DATAFLOW,LAST UPDATE,freq,unit,age,sex,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG\n"
-    + "".join(f"ESTAT:DEMO(1.0),01/02/24 23:00:00,A,NR,{a},{s},EE,{y},{n * (y - 2019)},p\n"
-              for s, a, n in CELLS for y in (2019, 2020)),
-    "eurostat labelled": "STRUCTURE,freq,Time frequency,age,Age class,sex,Sex,geo,Geopolitical entity (reporting),"
-    "TIME_PERIOD,Time,OBS_VALUE,Observation value,OBS_FLAG\n"
+    + "".join(
+        f"ESTAT:DEMO(1.0),01/02/24 23:00:00,A,NR,{a},{s},EE,{y},{n * (y - 2019)},p\n"
+        for s, a, n in CELLS
+        for y in (2019, 2020)
+    ),
+    "eurostat labelled": "STRUCTURE,freq,Time frequency,age,Age class,sex,Sex,geo,"
+    "Geopolitical entity (reporting),TIME_PERIOD,Time,OBS_VALUE,Observation value,OBS_FLAG\n"
     + "".join(f"dataflow,A,Annual,{a},{a},{s},{s},EE,Estonia,2020,,{n},,\n" for s, a, n in CELLS),
     "eurostat old": '"TIME","GEO","SEX","AGE","UNIT","Value","Flag and Footnotes"\n'
     + "".join(f'"2020","EE","{s}","{a}","Number","{n:,}",""\n' for s, a, n in CELLS),
-    "eurostat xlsx": [["Dataset:", "Population by age and sex"], ["Time frequency", None, "Annual"], [],
-                      ["TIME", "TIME", "TIME", "2019", None, "2020", None],
-                      ["GEO (Labels)", "SEX (Labels)", "AGE (Labels)"],
-                      *(["EE", s, a, ":", None, k * n, "p"] for s, k in (("Females", 1000), ("Males", 1100))
-                        for a, n in (("Total", 6), ("Less than 5 years", 1), ("From 5 to 9 years", 2),
-                                     ("Open-ended age class", 3))),
-                      [], ["Special value"], [":", "not available"]],
-    "un csv": "LocID,Location,VarID,Variant,Time,MidPeriod,AgeGrp,AgeGrpStart,AgeGrpSpan,PopMale,PopFemale,PopTotal\n"
-    + "".join(f"{i},{c},2,Medium,{y},{y}.5,{a},{x},5,{1100 * n},{1000 * n},{2100 * n}\n"
-              for i, c in ((1, '"Korea, South"'), (2, "EE")) for y in (2019, 2020)
-              for a, x, n in (("0-4", 0, 1), ("5-9", 5, 2), ("10+", 10, 3))),
-    "un xlsx": [["United Nations"], ["Population by five-year age group"], [None] * 7 + ["Population by age"],
-                ["Index", "Variant", "Region, subregion, country or area *", "Notes", "Country code", "Sex",
-                 "Reference date (as of 1 July)", "0-4", "5-9", "10+"],
-                [1, "Estimates", "Groups", "a", 1803, "Male", 2020, "...", "...", "..."],
-                [2, "Estimates", "EE", 12, 233, "Female", 2020, 1000, 2000, 3000],
-                [3, "Estimates", "EE", 12, 233, "Male", 2020, 1100, 2200, 3300]],
-}  # fmt: skip
+    "eurostat xlsx": [
+        ["Dataset:", "Population by age and sex"],
+        ["Time frequency", None, "Annual"],
+        [],
+        ["TIME", "TIME", "TIME", "2019", None, "2020", None],
+        ["GEO (Labels)", "SEX (Labels)", "AGE (Labels)"],
+        *(
+            ["EE", s, a, ":", None, k * n, "p"]
+            for s, k in (("Females", 1000), ("Males", 1100))
+            for a, n in (
+                ("Total", 6),
+                ("Less than 5 years", 1),
+                ("From 5 to 9 years", 2),
+                ("Open-ended age class", 3),
+            )
+        ),
+        [],
+        ["Special value"],
+        [":", "not available"],
+    ],
+    "un csv": "LocID,Location,VarID,Variant,Time,MidPeriod,AgeGrp,AgeGrpStart,AgeGrpSpan,"
+    "PopMale,PopFemale,PopTotal\n"
+    + "".join(
+        f"{i},{c},2,Medium,{y},{y}.5,{a},{x},5,{1100 * n},{1000 * n},{2100 * n}\n"
+        for i, c in ((1, '"Korea, South"'), (2, "EE"))
+        for y in (2019, 2020)
+        for a, x, n in (("0-4", 0, 1), ("5-9", 5, 2), ("10+", 10, 3))
+    ),
+    "un xlsx": [
+        ["United Nations"],
+        ["Population by five-year age group"],
+        [None] * 7 + ["Population by age"],
+        [
+            "Index",
+            "Variant",
+            "Region, subregion, country or area *",
+            "Notes",
+            "Country code",
+            "Sex",
+            "Reference date (as of 1 July)",
+            "0-4",
+            "5-9",
+            "10+",
+        ],
+        [1, "Estimates", "Groups", "a", 1803, "Male", 2020, "...", "...", "..."],
+        [2, "Estimates", "EE", 12, 233, "Female", 2020, 1000, 2000, 3000],
+        [3, "Estimates", "EE", 12, 233, "Male", 2020, 1100, 2200, 3300],
+    ],
+}
 
 
 def check_population(tables):

@@ -177,6 +177,7 @@ def _grammar(point: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"([-+]?) ?({digits})(e[-+]?\d+)?( ?%| ?‰)?(?:{flag})?")
 
 
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?(e-?[0-9]{1,2})?")
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
@@ -184,6 +185,8 @@ def number(text: str, decimal: str = ".") -> float | None:
     """The value of a cell with this decimal mark, less any thousands separators and any flag."""
     if len(text) > 64:
         return None
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
     text = re.sub(r"^=?[\"']|\"$", "", plain(text))
     text = re.sub(r"^\(([\d., ]+)\)$|^([\d., ]*\d)-$", r"-\1\2", text)  # as accountants write negatives
     if not (found := _GRAMMARS[decimal].fullmatch(text)):
@@ -195,5 +198,6 @@ def number(text: str, decimal: str = ".") -> float | None:
     return value / {"": 1, "%": 100, "‰": 1000}[(found[4] or "").strip()] if math.isfinite(value) else None
 
 
+@lru_cache(maxsize=4096)
 def is_number(text: str) -> bool:
     return number(text) is not None or number(text, ",") is not None

@@ -11,6 +11,7 @@ from fde.io import labels
 from fde.io.layout import Column, Layout, listing
 
 MAX_VALUES = 5_000_000
+_ENOUGH_VOTES = 200
 _NOTE = re.compile(r"[#*©†]|//|\(\w\)|\[|(data )?(sources?|notes?|quelle|footnotes?|copyright)\b")
 _PARSERS = {"age": labels.age, "period": labels.period, "sex": labels.sex}
 _EXAMPLES = {"age": "5-9, 5 or 85+", "period": "2020 or 2020-2025", "sex": "female, male or total"}
@@ -88,7 +89,7 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
             listed = not unread and len(filled) > 1 and "origin" in axis
             if not (any(numbers) or listed) or _is_note(filled[0], all(numbers) or listed):
                 continue
-        if any(str(axis.get(role)).lower().startswith("total") for role in ("origin", "destination")):
+        if "origin" in axis and (_is_total(axis["origin"]) or _is_total(axis.get("destination", ""))):
             continue
         if unread and _is_total(filled[0]) and not any(axis[role] for role in unread if role != "sex"):
             continue
@@ -205,6 +206,8 @@ def decimal_mark(layout: Layout, records: list[Record], large: bool, scaled: boo
     """The decimal mark that the numbers show. Only ``large`` values have thousands to separate."""
     votes, unclear = {".": 0, ",": 0}, None
     for record in records:
+        if max(votes.values()) > _ENOUGH_VOTES:
+            break
         if "." in record.text or "," in record.text:
             point, comma = labels.number(record.text), labels.number(record.text, ",")
             if (point is None) != (comma is None):

@@ -247,7 +247,8 @@ class _Builder:
     def _piece(self, groups: list[Group], years: float, closing: Mapping[Any, str]) -> Table:
         """One period's function of age."""
         form, last = self.grid.form, groups[-1]
-        groups = [group._replace(value=group.value * (self.scale or 1.0)) for group in groups]
+        if self.scale:
+            groups = [group._replace(value=group.value * self.scale) for group in groups]
         self._check_values(groups)
         if self.measure in ("qx", "px", "lx"):
             expectancy = labels.number(closing.get(last.record[4:7], ""), self.grid.decimal)

@@ -2,5 +2,17 @@
 
 from fde.plot.ages import pairs, pyramid, surface
 from fde.plot.series import births, flows, phase, totals
+from fde.plot.stability import branches, roots, stability_chart
 
-__all__ = ["births", "flows", "pairs", "phase", "pyramid", "surface", "totals"]
+__all__ = [
+    "births",
+    "branches",
+    "flows",
+    "pairs",
+    "phase",
+    "pyramid",
+    "roots",
+    "stability_chart",
+    "surface",
+    "totals",
+]
