@@ -83,7 +83,8 @@ def test_progress_bar(capsys):
 def test_a_script_needs_no_main_guard(tmp_path, method):
     script = tmp_path / "script.py"
     script.write_text(
-        f"import fde, fde.analysis.workers as w\nw.START_METHOD = {method!r}\nprint('start', flush=True)\nk = 3\n"
+        f"import fde, fde.analysis.workers as w\nw.START_METHOD = {method!r}\n"
+        "print('start', flush=True)\nk = 3\n"
         "def f(x): return {'y': k * x}\nprint(fde.sweep(f, {'x': [1, 2]}, workers=2)['y'].tolist())\n"
     )
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120, check=True)

@@ -51,7 +51,8 @@ class Chart:
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
     def __repr__(self) -> str:
-        return f"<Chart in {' and '.join(self.axes)}: stable at {self.stable.sum()} of {self.stable.size} points>"
+        names = " and ".join(self.axes)
+        return f"<Chart in {names}: stable at {self.stable.sum()} of {self.stable.size} points>"
 
 
 def stability_chart(

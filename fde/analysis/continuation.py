@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class Branch:
 
 @dataclass(frozen=True, eq=False)
 class Diagram:
-    """The ``branches`` of equilibria over a range of ``parameter``, with their ``folds`` and ``hopf`` points."""
+    """The ``branches`` of equilibria as ``parameter`` varies, with their ``folds`` and ``hopf`` points."""
 
     parameter: str
     branches: list[Branch]
@@ -178,7 +179,7 @@ def _with_folds(tracer: Tracer, curve: Vector) -> tuple[Vector, list[Vector]]:
     """The curve with its folds put in, and those folds."""
     points, folds = [curve[0]], []
     turning = np.ptp(np.sign(np.diff(curve[:, -1]))) > 0 if len(curve) > 1 else False
-    for a, b in zip(curve, curve[1:], strict=False):
+    for a, b in pairwise(curve):
         fold = _fold(tracer, a, b) if turning else None
         if fold is not None and not any(np.allclose(fold, other, 1e-7, 1e-12) for other in folds):
             folds.append(fold)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +39,7 @@ def follow(log: Logarithm, corners: list[complex], spacing: float) -> tuple[Comp
     foretell as much. A zero near the path makes those derivatives large, so it cannot hide in a step.
     ``spacing`` is the longest step on the last side, where delays make the function oscillate most.
     """
-    sides = list(zip(corners, corners[1:], strict=False))
+    sides = list(pairwise(corners))
     counts = [8] * (len(sides) - 1) + [8 + int(abs(corners[-1] - corners[-2]) / spacing)]
     if counts[-1] > _MOST_POINTS:
         raise Unresolved

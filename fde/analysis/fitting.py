@@ -152,7 +152,7 @@ def _deviations(sigma: Any, keys: list[str], length: int) -> Vector:
 
 
 class _Misfit:
-    """The weighted residuals up to the time ``end``, as a function of the parameters in units of their guesses."""
+    """The weighted residuals up to the time ``end``, at parameters measured in units of their guesses."""
 
     def __init__(
         self,
@@ -204,7 +204,7 @@ class _Misfit:
         return np.full(np.count_nonzero(self._used()), np.inf)
 
     def jacobian(self, x: Vector) -> Vector:
-        """Central differences, with steps well above the solver's error; one-sided beside a bound or a failure."""
+        """Central differences, well above the solver's error; one-sided beside a bound or a failure."""
         columns, size = [], 0.1 * self.predictor.options["rtol"] ** (1 / 3)
         for i, step in enumerate(np.diag(size * np.maximum(np.abs(x), 0.1))):
             trials = (np.clip(x + sign * step, self.low, self.high) for sign in (1, -1))
@@ -251,7 +251,7 @@ class _Misfit:
         return best
 
     def _patterned(self, residuals: Vector) -> bool:
-        """Whether the residuals are too large to be the solver's error, and either correlated or most of the data."""
+        """Whether the residuals exceed the solver's error, and are correlated or as large as the signal."""
         data = (self.observed / self.deviations)[self._used()]
         squares = residuals @ residuals
         if squares <= 1e-10 * (data @ data):

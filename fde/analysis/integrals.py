@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -71,7 +72,7 @@ class _Quadrature:
         if np.isinf(low).any():
             inner.append(np.clip(0.0, low, high))
         edges = np.sort([low, *inner, high], axis=0)
-        pieces = [self._piece(a, b, values) for a, b in zip(edges, edges[1:], strict=False)]
+        pieces = [self._piece(a, b, values) for a, b in pairwise(edges)]
         return np.sign(upper - lower) * np.sum(pieces, axis=0)
 
     def _piece(self, a: Array, b: Array, values: Sequence[Array]) -> Array:

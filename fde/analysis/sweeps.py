@@ -53,21 +53,18 @@ def sweep(
     >>> sweep(lambda a, b: {"sum": a + b}, {"a": [1, 2], "b": [10, 20]})["sum"].tolist()
     [11, 21, 12, 22]
     """
-    names, rows = _rows(points)
-    _check_call(function, names)
+    rows = _rows(points)
+    _check_call(function, list(rows[0]))
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise ModelError(f"workers must be a positive whole number, not {workers!r}")
     outcomes = _outcomes(Job(function), rows, executor, workers or _cores())
     done = sorted(_with_bar(outcomes, len(rows), progress), key=lambda outcome: outcome.index)
     _pass_on_warnings(done, rows)
-    table = pd.DataFrame([_row(point, outcome) for point, outcome in zip(rows, done, strict=True)])
-    if any(outcome.error for outcome in done):
-        table["error" if "error" not in table else "sweep_error"] = [outcome.error for outcome in done]
-    return table
+    return _table(rows, done)
 
 
-def _rows(points: Any) -> tuple[list[str], list[Point]]:
-    """The names of the parameters, and their values at each point."""
+def _rows(points: Any) -> list[Point]:
+    """The values of the parameters at each point."""
     rows: list[Any] = []
     if isinstance(points, pd.DataFrame):
         rows = points.to_dict("records")
@@ -81,7 +78,7 @@ def _rows(points: Any) -> tuple[list[str], list[Point]]:
             'points must be a grid such as {"tau": [1, 2]}, a DataFrame, or a list of dicts with the same '
             "keys, and must not be empty"
         )
-    return list(rows[0]), rows
+    return rows
 
 
 def _check_call(function: Any, names: list[str]) -> None:
@@ -157,13 +154,25 @@ def _with_bar(outcomes: Iterator[Outcome], total: int, show: bool | None) -> Ite
     return done
 
 
-def _row(point: Point, outcome: Outcome) -> dict[Any, Any]:
-    """The parameters and the results. A result that differs from a parameter of its name is kept apart."""
-    row = dict(point)
-    for key, value in outcome.results.items():
-        clash = key in point and not np.array_equal(value, point[key])
-        row[f"{key}_result" if clash else key] = value[()] if isinstance(value, np.ndarray) else value
-    return row
+def _table(rows: list[Point], outcomes: list[Outcome]) -> pd.DataFrame:
+    """A result that merely repeats a parameter is dropped, and any other of that name is kept apart."""
+    pairs = list(zip(rows, outcomes, strict=True))
+    renamed = {
+        key: f"{key}_result"
+        for key in rows[0]
+        if not all(np.array_equal(done.results[key], row[key]) for row, done in pairs if key in done.results)
+    }
+    records = [
+        {
+            **row,
+            **{renamed.get(k, k): v[()] if isinstance(v, np.ndarray) else v for k, v in done.results.items()},
+        }
+        for row, done in pairs
+    ]
+    table = pd.DataFrame(records)
+    if any(outcome.error for outcome in outcomes):
+        table["sweep_error" if "error" in table else "error"] = [outcome.error for outcome in outcomes]
+    return table
 
 
 def _pass_on_warnings(outcomes: list[Outcome], rows: list[Point]) -> None:

@@ -14,9 +14,9 @@ Limit = tuple[sp.Symbol, sp.Expr, sp.Expr]
 
 @dataclass(frozen=True)
 class Term:
-    """``weight`` times the disturbance of ``name`` (or its derivative) ``lag`` ago, integrated over ``limits``.
+    """``weight`` times the disturbance of ``name``, or of its derivative, ``lag`` ago.
 
-    The limits are listed from the inside out.
+    That is integrated over ``limits``, which are listed from the inside out.
     """
 
     name: str

@@ -89,7 +89,7 @@ def describe(error: BaseException) -> str:
 
 
 def _batches(points: Batch, workers: int) -> Iterator[Batch]:
-    """Batches large enough to hide the cost of sending them, and ever smaller, so that workers end together."""
+    """Batches that hide the cost of sending them, and then shrink, so that the workers end together."""
     start = 0
     while start < len(points):
         size = max(1, min(len(points) // (12 * workers), (len(points) - start) // (3 * workers)))
