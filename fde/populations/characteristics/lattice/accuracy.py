@@ -1,0 +1,84 @@
+"""The choice of an extrapolation, and the estimate of its error."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fde.populations.characteristics.lattice.extrapolation import Interpolant, Scheme
+from fde.populations.characteristics.lattice.kernels import Array
+from fde.populations.characteristics.lattice.march import Level
+from fde.populations.characteristics.lattice.plan import Plan
+
+DEPTH = 7  # the most lattices in one extrapolation
+# The step is symmetric, so odd powers arise only where entrants meet a rate that has a slope, and are small.
+_POWERS = [(2, 4, 6, 8, 10, 12, 14), (2, 4, 5, 6, 7, 8, 9), (2, 3, 4, 5, 6, 7, 8)]
+_STIFF = (1, 2, 3, 4, 5, 6, 7)
+
+
+class Judge:
+    """Compares the counts and births of extrapolations, at the ends of the pieces and between them."""
+
+    def __init__(self, plan: Plan, levels: Sequence[Level]) -> None:
+        self.plan, self.levels = plan, levels
+        count = len(plan.axes)
+        self.blocks = {x.n: x.series[:, : 2 * count].T.reshape(-1, x.n) for x in levels}
+        self.points = np.linspace(0, 1, 2 * min(levels[-1].n, 4 + 100 // plan.pieces) + 2)[:, None]
+        times = (np.arange(plan.pieces)[:, None] + self.points.T).ravel() * plan.spacing
+        self.inside = times <= plan.length + plan.spacing * self.points[1, 0]
+        self._known: dict[Scheme, Array] = {}
+        # A quantity that starts from zero, or is a small share of its kind, is not held to its own size.
+        size = np.abs(self.values(Scheme((levels[-1].n,), degree=1))).reshape(2, count, -1)
+        width = max(1, size.shape[-1] // 40)
+        windows = np.lib.stride_tricks.sliding_window_view(
+            np.pad(size, [(0, 0), (0, 0), (width, width)]), 2 * width + 1, -1
+        )
+        near = windows.max(-1)
+        floor = 1e-3 * near.sum(1, keepdims=True) + 1e-12 * size.max((1, 2), keepdims=True) + 1e-300
+        self.scale = np.maximum(size, np.maximum(0.1 * near, floor)).reshape(2 * count, -1)
+
+    def values(self, scheme: Scheme) -> Array:
+        if scheme not in self._known:
+            values = Interpolant(scheme, [self.blocks[n] for n in scheme.ns]).everywhere(self.points)
+            self._known[scheme] = values.reshape(-1, self.inside.size)[:, self.inside]
+        return self._known[scheme]
+
+    def distance(self, one: Scheme, other: Scheme) -> float:
+        return float(np.max(np.abs(self.values(one) - self.values(other)) / self.scale))
+
+    def best(self) -> tuple[Scheme, float]:
+        """The extrapolation that changed least when the finest lattice was added, and its error."""
+        ns = tuple(level.n for level in reversed(self.levels))
+        options = [(Scheme(ns[:1]), math.inf)]
+        for depth in range(1, min(len(ns), DEPTH) + 1 if len(ns) > 1 else 0):
+            slowest = min(level.fast[0] for level in self.levels[-depth:]) * self.plan.spacing
+            fastest = max(level.fast[1] for level in self.levels[-depth:]) * self.plan.spacing
+            forms = {powers[:depth]: 0.0 for powers in [*_POWERS, *self._singular()]}
+            forms |= {_STIFF: fastest} if fastest > ns[0] > 2 else {}
+            for powers, fast in forms.items():
+                for degree in (7, 3) if depth < 4 else (7,):
+                    scheme = Scheme(ns[:depth], powers, degree, fast)
+                    error = self._error(scheme, ns)
+                    if fast:
+                        error += self.distance(scheme, replace(scheme, fast=slowest))
+                    options.append((scheme, error))
+        scheme, error = min(options, key=lambda option: option[1])
+        return scheme, error + self.levels[-1].slack + 10 * self.plan.negligible
+
+    def _singular(self) -> list[tuple[float, ...]]:
+        """Survival that vanishes like a fractional power at the maximum age adds powers of its own."""
+        orders = {round(s.order % 1, 4) for s in self.plan.survivals if s and s.order < 4} - {0, 1}
+        return [tuple(sorted((2, 3, 4, 5, 2 + x, 3 + x, 4 + x))) for x in sorted(orders)[:2]]
+
+    def _error(self, scheme: Scheme, ns: tuple[int, ...]) -> float:
+        depth = len(scheme.ns)
+        earlier = replace(scheme, ns=ns[1 : depth + 1])
+        change = self.distance(scheme, earlier)
+        if len(ns) < 3:
+            return change
+        before = self.distance(earlier, replace(scheme, ns=ns[2 : depth + 2]))
+        if not self.plan.exact:  # the error is erratic, so two lattices may agree by chance
+            return max(change, before / 3)
+        # Where the changes fall slowly, what is left is the sum of many more.
+        return change * min(max(1.0, change / max(before - change, 1e-300)), 4.0)

@@ -1,0 +1,125 @@
+"""Refines the lattice until the extrapolation meets the tolerance, or the work allowed is spent."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from fde.errors import ModelError, SolverError
+from fde.populations.characteristics.guards import warn_negative
+from fde.populations.characteristics.lattice.accuracy import DEPTH, Judge
+from fde.populations.characteristics.lattice.march import Failure, Level, March
+from fde.populations.characteristics.lattice.plan import BUDGET, Plan, finer
+from fde.populations.characteristics.lattice.trajectory import LatticeTrajectory
+from fde.populations.structure import Structure
+
+Progress = Callable[[float], None]
+_FEWEST_STEPS = 48  # coarser lattices may all miss a narrow feature, and agree
+_SURE_STEPS = 150  # a failure after so many steps is the model's, if it stays put
+
+
+def solve(
+    structure: Structure, t_span: tuple[float, float], rtol: float, progress: Progress | None
+) -> LatticeTrajectory:
+    """Follow a structure over ``t_span``; its ``error`` says how near to ``rtol`` the result came."""
+    report = progress or (lambda share: None)
+    try:
+        plan = Plan(structure, t_span, rtol)
+        try:
+            trajectory = _refine(plan, BUDGET, report)
+        except Failure as failure:
+            if failure.time <= t_span[1] or math.isclose(plan.pieces * plan.spacing, plan.length):
+                raise
+            trajectory = _refine(Plan(structure, t_span, rtol, stop=True), BUDGET, report)
+    except Failure as failure:
+        if isinstance(failure.error, SolverError):
+            _attach_part(failure.error, structure, t_span[0], min(failure.time, t_span[1]), rtol)
+        raise failure.error from None
+    if any(c.migration != 0 for c in structure.compartments):
+        _check_sign(trajectory.plan, trajectory.levels[0])
+    report(1.0)
+    return trajectory
+
+
+def _refine(plan: Plan, budget: float, report: Progress) -> LatticeTrajectory:
+    levels: list[Level] = []
+    failures: list[Failure] = []
+    results: list[LatticeTrajectory] = []
+    spent, shown, n = 0.0, 0.0, 1 if plan.seconds(plan.spacing / 4) > budget / 20 else 2
+    while n * plan.pieces < 8:
+        n = finer(n)
+    while True:
+        step, clock = plan.spacing / n, time.process_time()
+        goal = shown + (1 - shown) * min(0.6, max(0.05, 4 * plan.seconds(step) / budget))
+        try:
+            march = March(plan, n)
+            level = march.run(lambda share: report(shown + (goal - shown) * share))  # noqa: B023
+        except Failure as failure:
+            levels, results, failures = [], [], [*failures, failure]
+            if _is_final(plan, failures, step):
+                raise
+        except ModelError:  # too large for memory
+            if len(levels) < 2:
+                raise
+            break
+        else:
+            levels, failures = [*levels[-DEPTH - 1 :], level], []
+            results.append(LatticeTrajectory(plan, levels, *Judge(plan, levels).best()))
+        took = time.process_time() - clock
+        spent, shown = spent + took, goal
+        if len(results) > 2 and n * plan.pieces >= _FEWEST_STEPS:
+            # Densities are interpolated within triangles, which need more points than totals do.
+            if results[-1].error <= plan.rtol and (n >= 12 or spent > budget / 30):
+                return results[-1]
+            if _has_stalled(results, spent, budget):
+                break
+        if spent + took * plan.seconds(plan.spacing / finer(n)) / plan.seconds(step) > budget:
+            if failures:
+                raise failures[-1]
+            if len(results) > 1:
+                break
+        n = finer(n)
+    return min(results[-3:], key=lambda result: result.error) if results[-1].scheme.fast else results[-1]
+
+
+def _is_final(plan: Plan, failures: list[Failure], step: float) -> bool:
+    """Whether finer lattices would fail in the same way."""
+    last = failures[-1]
+    reached = last.time - plan.span[0]
+    if isinstance(last.error, ModelError):
+        return len(failures) > 3 and plan.length / step >= _FEWEST_STEPS
+    settled = len(failures) > 1 and abs(last.time - failures[-2].time) < 0.02 * reached
+    return (settled and reached / step > _SURE_STEPS) or len(failures) > 30
+
+
+def _has_stalled(results: list[LatticeTrajectory], spent: float, budget: float) -> bool:
+    """Whether the error has reached a floor: rounding, or the layers of a flow too fast to resolve."""
+    errors = [result.error for result in results]
+    floor = min(errors[-3:]) < 1e-10 or (results[-1].scheme.fast and spent > budget / 20)
+    return bool(floor) and len(errors) > 4 and min(errors[-2:]) > 0.6 * min(errors[:-2])
+
+
+def _attach_part(error: SolverError, structure: Structure, start: float, end: float, rtol: float) -> None:
+    """Give the error a run that stops short of the failure."""
+    for share in (0.97, 0.9, 0.5):
+        span = (start, start + share * (end - start))
+        try:
+            error.solution = _refine(Plan(structure, span, rtol, stop=True), BUDGET / 15, lambda share: None)
+        except Failure:
+            continue
+        error.time = span[1]
+        return
+
+
+def _check_sign(plan: Plan, level: Level) -> None:
+    """Warn where emigration, which counts against the migrants, leaves fewer than none with the natives."""
+    groups = [name.removesuffix("natives").removesuffix("migrants").strip() for name in plan.structure.names]
+    names, step = list(dict.fromkeys(groups)), plan.spacing / level.n
+    together = np.array([[group == name for group in groups] for name in names], float)
+    for k, numbers in enumerate(level.numbers[: math.ceil(plan.length / step)]):
+        cells = together @ numbers
+        if cells.min() < -1e-7 * np.abs(cells).max():
+            group, cell = np.unravel_index(cells.argmin(), cells.shape)
+            warn_negative(names[group], float(cell + 0.5) * step, plan.span[0] + (k + 0.5) * step)
+            return
