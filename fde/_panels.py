@@ -1,6 +1,7 @@
 """Functions known only by their values: polynomial panels that resolve them, and their breaks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,20 +104,26 @@ def find_breaks(function: Sampler, edges: Array, most: int = 20_000) -> tuple[Ar
     def sizes(p: Panels) -> Array:
         return np.maximum(nearby[home(p.left)], np.abs(p.values).max(axis=1)) + 1e-200
 
-    def too_rough(p: Panels) -> NDArray[np.bool_]:
+    def too_rough(p: Panels, noise: float) -> NDArray[np.bool_]:
         wide = p.widths > 1e-15 * np.diff(edges)[home(p.left)]
-        return (p.errors() > 1e-12 * sizes(p)).any(axis=1) & wide
+        rounding = 4 * (np.spacing(np.abs(p.right)) / p.widths)[:, None] * np.ptp(p.values, axis=1)
+        return (p.errors() > noise * sizes(p) + rounding).any(axis=1) & wide
 
-    panels, complete = refine(finite, edges, too_rough, most)
+    for noise in (1e-12, 1e-6):  # the second is for values computed with cancellation or in single precision
+        panels, complete = refine(finite, edges, partial(too_rough, noise=noise), most)
+        if complete:
+            break
+    else:
+        return np.empty(0), np.empty(0, bool), False
     widths, rough = panels.widths, (panels.errors() / sizes(panels)).max(axis=1)
     (narrow,) = np.nonzero(widths < 1e-4 * np.diff(edges)[home(panels.left)])
     points, jumps = [], []
     for run in np.split(narrow, np.nonzero(np.diff(narrow) > 1)[0] + 1) if narrow.size else ():
-        i = run[np.lexsort((widths[run], rough[run] < 1e-9))[0]]
-        jumps.append(rough[i] >= 1e-9)
+        i = run[np.lexsort((widths[run], rough[run] < 100 * noise))[0]]
+        jumps.append(rough[i] >= 100 * noise)
         a, b = panels.left[i], panels.right[i]
         points.append(_roundest(a - 2 * (b - a), b + 2 * (b - a)))
-    return np.array(points, float), np.array(jumps, bool), complete
+    return np.array(points, float), np.array(jumps, bool), True
 
 
 def _roundest(a: float, b: float) -> float:
