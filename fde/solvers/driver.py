@@ -16,7 +16,7 @@ from fde.solvers.stepper import SCHEMES
 from fde.solvers.tracking import Breakpoints, Delay
 
 # A Python function cannot run on the compiled steppers, so each name stands for its counterpart in scipy.
-_COUNTERPARTS = {"DP5": "RK45", "DP8": "DOP853", "RadauIIA": "Radau"}
+_COUNTERPARTS = {"dopri5": "RK45", "dopri8": "DOP853", "radau9": "Radau"}
 
 
 def solve_dde(
@@ -57,7 +57,7 @@ def solve_dde(
     jumps : array_like
         Times at which ``fun`` or the history is not smooth.
     method : str
-        "auto" starts with an explicit method and turns to Radau if the problem is stiff. Otherwise one
+        "auto" starts with an explicit method and turns to LSODA if the problem is stiff. Otherwise one
         of scipy's "RK23", "RK45", "DOP853", "Radau", "BDF" and "LSODA"; a compiled stepper's name,
         which selects its counterpart among those; or "ddeint" for that package, which has no error control.
     t_eval : array_like, optional

@@ -39,6 +39,15 @@ class Events:
         self.states: list[list[Array]] = [[] for _ in events]
         self._last: list[tuple[float, float]] = []  # when each was last looked at, and its sign
         self._fresh = True
+        self._noise = [0.0] * len(events)
+
+    def begin(self, t: float, y: Array) -> None:
+        """An event that starts exactly at zero has no sign until it has left zero by more than noise."""
+        nudges = 1e-3 * np.diag(self.model.options.atol)
+        for i, call in enumerate(self._calls):
+            self.model.t, self.model.y = t, y
+            if np.all(call(t, y.copy(), self.model.past) == 0):
+                self._noise[i] = max(np.abs(self.model.apply(call, t, y + dy)).max() for dy in nudges)
 
     def reset(self) -> None:
         """The state has jumped: take the signs afresh, just after the jump."""
@@ -50,11 +59,16 @@ class Events:
             raise ModelError(f"event {i} must return one number; at t = {t:g} it returned {value!r}")
         if math.isnan(value := np.asarray(value, float).item()):
             raise Unusable(f"event {i} returned NaN")
+        if abs(value) <= self._noise[i]:
+            return 0.0
+        self._noise[i] = 0.0
         return value
 
     def _departure(self, i: int, start: float, end: float, blind: float) -> tuple[float, float]:
         """The first time after a restart at which an event's sign is more than rounding, and that sign."""
         first = samples(start, end)[0]
+        if self._noise[i]:
+            return first, np.sign(self._value(i, first))
         noise, t = 1e-10 * abs(self._value(i, first)), min(start + blind, first)
         while abs(value := self._value(i, t)) <= noise and t < first:
             t = min(start + 100 * (t - start), first)
@@ -64,7 +78,7 @@ class Events:
         return first_beyond(lambda t: -sign * self._value(i, t), a, b)
 
     def advance(self, start: float, end: float) -> tuple[float, list[int]]:
-        """Record the events of a step, up to the first that acts or stops: its time, and all that do so then."""
+        """Record a step's events up to the first that acts or stops; return its time, and all that do."""
         blind = max(100 * self.model.points.margin(start), 1e-9 * (end - start))
         if self._fresh:
             self._last = [self._departure(i, start, end, blind) for i in range(len(self.events))]

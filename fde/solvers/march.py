@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class March:
     ) -> None:
         self.options, self.points = options, points
         floor = np.where(options.nonnegative, 0.0, -np.inf) if options.nonnegative.any() else None
-        self.tape = Tape(options.y0.size, SCHEMES[method].degree, floor)
+        self.tape = Tape(options.y0.size, SCHEMES["LSODA" if automatic else method].degree, floor)
         self.model = Model(fun, options, self.tape, points)
         self.stepper = Stepper(self.model, method, automatic)
         self.events = Events(self.model, options.events or (), events)
@@ -44,7 +45,7 @@ class March:
         self._outputs = np.empty((0 if options.t_eval is None else options.t_eval.size, self.y.size))
         self._written = 0
         self._crossed: dict[int, tuple[float, float]] = {}  # each varying delay's last crossing
-        self._review = (self.t, 0)
+        self._reviewed, self._longest_step = self.t, 0.0
         self._bounces = 0
 
     def run(self) -> Solution:
@@ -86,6 +87,7 @@ class March:
         points.scan_history(t - reach)
         points.locate(t, self.y)
         self._arrive([])
+        self.events.begin(t, self.y)
 
     def _arrive(self, reached: list[float]) -> None:
         """Apply the impulses due now, and keep the model's time clear of the breaking points around it."""
@@ -153,6 +155,7 @@ class March:
     def _accept(self, t: float, y: Array) -> None:
         if self.options.t1 - t <= 4 * self.points.margin(t):
             t = self.options.t1
+        self._longest_step = max(self._longest_step, t - self.t)
         self.t = self.model.known = t
         self.y = y
         self.pieces, self.steps = self.pieces + 1, self.steps + 1
@@ -174,7 +177,7 @@ class March:
             recent = self._crossed.get(j, (math.nan,))[0] == start
             close = [start + (end - start) * 10.0**k for k in range(-6, 0)] if recent else []
             times = [start, *close, *samples(start, end)]
-            for a, b in zip(times, times[1:], strict=False):
+            for a, b in pairwise(times):
                 reached = target(b)
                 if reached > upper + margin:
                     found.append((first_beyond(lambda t, p=upper: target(t) - p, a, b), j, True))  # type: ignore[misc]
@@ -211,25 +214,19 @@ class March:
             return float((lowest - self.tape.at(t, clipped=False))[~self.model.held].max(initial=-1e300))
 
         times = [self.t, *samples(self.t, end)]
-        return next(
-            (first_beyond(depth, a, b) for a, b in zip(times, times[1:], strict=False) if depth(b) > 0), end
-        )
+        return next((first_beyond(depth, a, b) for a, b in pairwise(times) if depth(b) > 0), end)
 
     def _check_progress(self) -> None:
-        """Stop a run whose steps have collapsed, as they do where the model switches back and forth."""
-        (then, calls), options = self._review, self.options
-        self._review = self.t, self.model.calls
-        progress = self.t - then
-        slow = progress < 1e-3 * min(self.t - options.t0, options.t1 - self.t)
-        usual = 2.2 * (SCHEMES[self.stepper.method].degree + 1)
-        if (
-            slow
-            and SCHEMES[self.stepper.method].stiff_at
-            and self.model.calls - calls > usual * _REVIEW_EVERY
-        ):
+        """Stop a run whose steps have collapsed, as where the model switches back and forth."""
+        options, tape = self.options, self.tape
+        h, self._reviewed = (self.t - self._reviewed) / _REVIEW_EVERY, self.t
+        moves = 2 * np.abs(tape.series[max(self.pieces - 20, 0) : self.pieces, 1]).max(axis=0)
+        idle = (moves < min(100 * options.rtol, 1e-3) * np.abs(self.y) + 100 * options.atol).all()
+        remaining = options.t1 - self.t
+        if idle and h < 1e-6 * remaining and h < max(1e-3 * self._longest_step, 1e-9 * remaining):
             raise Stuck(
-                f"the steps have shrunk to {progress / _REVIEW_EVERY:.1e}. The model may switch back and forth "
-                "at a jump, where the solution ceases to exist; or it is stiff and needs method='Radau'"
+                f"the steps have shrunk to {h:.1e}. The model may switch back and forth at a jump, "
+                "where the solution ceases to exist; or it is stiff and needs method='Radau'"
             )
 
     def _write(self, side: Any) -> None:

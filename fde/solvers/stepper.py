@@ -30,7 +30,7 @@ SCHEMES = {
     "RK23": Scheme(3, 0.02, (0.25,), 0.8),
     "RK45": Scheme(4, 0.05, (0.25, 0.7), 1.0),
     "DOP853": Scheme(7, 0.05, (0.2, 0.55, 0.93), 2.5),
-    "Radau": Scheme(3, 0.2, (0.4,), None),
+    "Radau": Scheme(3, 0.5, (0.4,), None),
     "BDF": Scheme(5, 0.003, (), None),
     "LSODA": Scheme(7, 0.003, (), None),
 }
@@ -52,6 +52,7 @@ class Stepper:
         self._solver: Any = None
         self._direction = np.cos(np.arange(model.y.size) + 1.0)
         self._since_check = self._suspicion = 0
+        self._iterated = False
 
     def restart(self, size: float | None) -> None:
         """Begin afresh at the next step, because the state or the equation has changed."""
@@ -66,6 +67,7 @@ class Stepper:
         """
         model, tape = self.model, self.model.tape
         limit, aimed, tries, last_error, cause = model.options.max_step, False, 0, math.inf, ""
+        rejected = self.rejected
         while True:
             scheme = SCHEMES[self.method]
             if limit < 16 * math.ulp(t) or limit < 1e-200:
@@ -89,6 +91,7 @@ class Stepper:
                 continue
             self.size = getattr(self._solver, "h_abs", end - t)
             if error <= 1:
+                self._iterated = model.guessed and self.rejected > rejected
                 if scheme.probes:
                     self._solver.max_step = model.options.max_step
                     if not aimed:
@@ -133,6 +136,9 @@ class Stepper:
                 warnings.filterwarnings("ignore", "lsoda", UserWarning)  # its failure is reported below
                 solver.step()
         if solver.status == "failed" or solver.t <= t:
+            if self.automatic and self.method == "LSODA":  # Radau is slower, but harder to defeat
+                self._change_to("Radau")
+                return self._attempt(t, y, bound, limit)
             raise Stuck(self._diagnosis(y))
         nodes, to_series = interpolation(scheme.degree)
         series = to_series @ (solver.dense_output()(t + (solver.t - t) * nodes).T - y)
@@ -175,7 +181,7 @@ class Stepper:
         return np.transpose(columns) / steps
 
     def watch_stiffness(self, t: float, y: Array, h: float) -> None:
-        """After a step of size ``h``: turn to Radau if stability, not accuracy, has been limiting it."""
+        """After a step of size ``h``: turn to LSODA if stability, not accuracy, has been limiting it."""
         threshold, model = SCHEMES[self.method].stiff_at, self.model
         self._since_check += 1
         if (
@@ -196,8 +202,13 @@ class Stepper:
         length = float(np.linalg.norm(change))
         rate = length / float(np.linalg.norm(self._direction))
         self._direction = change / length if length else np.cos(np.arange(y.size) + t)
+        if self._iterated:  # iterating on a guess fails sooner than the method itself
+            threshold /= 10
         self._suspicion = self._suspicion + 1 if h * rate > threshold else 0
         if self._suspicion >= 12 and model.options.t1 - t > 100 * h:
-            self.method = "Radau"
-            self.used.append(self.method)
-            self.restart(h)
+            self._change_to("LSODA")
+
+    def _change_to(self, method: str) -> None:
+        self.method = method
+        self.used.append(method)
+        self.restart(None)

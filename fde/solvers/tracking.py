@@ -36,7 +36,7 @@ class Breakpoints:
         self._scanned = self.t0
         self._seen: tuple[float, list[tuple[float, bool]]] = (math.nan, [])
         self._discoveries = 0
-        self._scale = max([abs(self.t0), *self.lags])
+        self._scale = max([abs(self.t0), 1e-100, *self.lags])
 
     def margin(self, t: float) -> float:
         """How far from a breaking point near ``t`` a time must be to lie safely on one side of it."""
@@ -107,13 +107,13 @@ class Breakpoints:
         history = self.history
         if history.constant is None and history.solution is None and start < self._scanned:
             edges = start + (self._scanned - start) * np.linspace(0, 1, 12) ** 1.0137
-            points, jumps, complete = find_breaks(lambda u: history.many(u).T, edges, most=3_000)
+            points, jumps, _ = find_breaks(lambda u: history.many(u).T, edges, most=3_000)
             known = np.array([start, self.t0, *self.passed])
             gap = 1e-9 * (self.t0 - start)
             found = {
                 t: int(not jump)
                 for t, jump in zip(points.tolist(), jumps, strict=True)
-                if complete and np.abs(known - t).min() > gap
+                if np.abs(known - t).min() > gap
             }
             history.breaks.update(found)
             self._scanned = start
