@@ -79,6 +79,10 @@ def test_totals_are_spread_by_a_profile_that_integrates_to_one(read):
 POPULATIONS = {
     "any order": "male,AGE,Female\n3300,10+,3000\n1100,0-4,1000\n2200,5-9,2000",
     "start ages": "x,f,m\n0,1000,1100\n5,2000,2200\n10,3000,3300",
+    "end column": "age_from,age_to,f,m\n0,4,1000,1100\n5,9,2000,2200\n10,,3000,3300",
+    "shares": "age,pop,female,%,male,male %\n0,2100,1000,17,1100,17\n5,4200,2000,33,2200,33\n"
+    "10,6300,3000,50,3300,50",
+    "bare index": ",female,male\n0,1000,1100\n5,2000,2200\n10,3000,3300",
     "shared ends": "age,women,men\n0-5,1000,1100\n5-10,2000,2200\n10 and over,3000,3300",
     "words": "Age group,Males,Females,Both sexes\nAll ages,6600,6000,12600\nUnder 5 years,1100,1000,2100\n"
     "5 to 9 years,2200,2000,4200\n10 years and older,3300,3000,6300",
@@ -310,6 +314,8 @@ REFUSALS = [
     ("period,srb\n2020-2025,1\n2030-2035,1", "sex_ratio", "row 3, column 'period'.*gap"),
     ("period,net\n2020-2025,100", "migration", "ages = "),
     ("from,to,rate\nn,s,\ns,n,0.1", "moves", "row 2, column 'rate'.*missing"),
+    ("year,emigration\n2020,100", "migration", "which column"),
+    ("age,f,m\n0-4,1,2\nOlder than four,2,", "initial", "row 3, column 'age'"),
     ("0-4,12\n5-9,45", "initial", "found no table"),
     ("", "initial", "found no table"),
     (bytes(100), "initial", "not a text file"),

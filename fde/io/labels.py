@@ -24,13 +24,15 @@ _LETTERS = {"f": "female", "w": "female", "m": "male", "t": "total", "b": "total
 # Patterns for whole column names. Where two columns have one role, the earlier pattern wins.
 _ROLES = [
     ("ignored", r"index|id|no|row|sort ?order|notes?|comments?|source|.*(flag|status|footnote).*|unnamed.*"),
-    ("ignored", r"mid ?period|age ?(grp|group)? ?(span|interval|width|end|id)|(sex|var|time|loc ?type) ?id"),
+    ("ignored", r"mid ?period|age ?(grp|group)? ?(span|interval|width|id)|(sex|var|time|loc ?type) ?id"),
     ("ignored", r"parent.*|last update|open ?interval|(variant|indicator|category|source) ?(id|year)"),
     ("age", r"(age|ages|agegrp|alter|edad|eta|leeftijd|idade|alder) ?(groups?|grp|class|band|range|label)?"),
     ("age", r"age (in |of )?(years?|mother|woman|x|last birthday)|altersgruppe|(mother s|exact) age"),
-    ("age", r"age ?(grp|group)? ?(start|from|lower)|start(ing)? ?age|x"),
+    ("age", r"age ?(grp|group)? ?(start|from|lower|min)|(start|starting|min) ?age|x|altersjahre"),
     ("period", r"(time ?|calendar )?(period|year|time)s?|jahr|annee|an+o|jaar|periode?|zeitraum"),
-    ("period", r"(reference |ref )?date|year s|time ?label|start ?year|year ?start"),
+    ("period", r"(reference |ref )?date|year s|time ?label|(start|from) ?year|(year|period) ?(start|from)"),
+    ("age end", r"age ?(grp|group)? ?(end|to|upper|max)|(end|max) ?age"),
+    ("period end", r"(end|to) ?(year|time)|(year|period|time) ?(end|to)"),
     ("sex", r"sex|gender|geschlecht|sexe|sexo|sesso"),
     ("origin", r"from|origin|from (patch|region)|orig"),
     ("destination", r"to|destination|to (patch|region)|dest"),
@@ -113,6 +115,7 @@ def age(text: str) -> Span | None:
     if re.fullmatch(r"y_open|open(-ended.*)?", text):
         return Span("rest")
     text = re.sub(r"^(y_?|x(?=\d))|\b(age[ds]?_?|from|de|von)(?![a-z])|(?<=\d)e0$", "", text)
+    text = re.sub(r"-jahrige$", "", text)
     text = re.sub(r"(?<![a-z])(years?( old| of age)?|yrs?|y$|jahren?|jahre?|ans?|anos?|anni)\b", "", text)
     text = " ".join(text.split())
     if found := re.fullmatch(rf"\[?{_N} ?(?:, ?|(?:to|-) ?(?:under|<) ?|bis unter ){_N}\)?", text):

@@ -28,7 +28,10 @@ class Column:
 
 @dataclass
 class Layout:
-    """``axes`` maps a role to its column; ``others`` are columns of text, such as the country."""
+    """``axes`` maps a role to its column; ``others`` are columns of text, such as the country.
+
+    ``ends`` gives the column in which an age group or period ends, where that stands apart from its start.
+    """
 
     sheet: Sheet
     title: list[str]
@@ -38,6 +41,7 @@ class Layout:
     axes: dict[str, int] = field(default_factory=dict)
     values: list[Column] = field(default_factory=list)
     others: list[int] = field(default_factory=list)
+    ends: dict[str, int] = field(default_factory=dict)
 
     def stated_sex(self) -> str | None:
         """The one sex that the title names."""
@@ -115,7 +119,8 @@ def _find_header(rows: list[list[str]], named: bool, spaces: bool) -> tuple[int,
         top = above[-1]
         if not named:
             top = max(above, key=lambda i: len(_filled(rows[i])))
-            if not any(_is_group(cell) or labels.is_year(cell) for cell in rows[top] + cells):
+            indexed = not rows[top][0] and labels.age(cells[0])
+            if not (indexed or any(_is_group(cell) or labels.is_year(cell) for cell in rows[top] + cells)):
                 continue
         if max(map(len, rows[top:first])) < 2 or (spaces and len(rows[top]) != len(cells)):
             continue
@@ -175,6 +180,13 @@ def _describe(sheet: Sheet, head: list[Row], top: int, end: int) -> Layout:
             layout.others.append(i)
         elif not roles[i][0]:
             _classify(layout, i, stack, cells)
+        elif (axis := roles[i][0].removesuffix(" end")) != roles[i][0] and axis in layout.axes:
+            starts = [labels.age(cell) for row in sample for cell in row[layout.axes[axis] :][:1]]
+            ranges = any(span and span.form in ("range", "exact") for span in starts)
+            layout.ends |= {} if ranges else {axis: i}
+    if not (layout.axes or stacks[0] or _ages_across(layout)) and all(labels.age(row[0]) for row in sample):
+        layout.axes["period" if labels.is_year(sample[0][0]) else "age"] = 0  # an index without a name
+        layout.others = [i for i in layout.others if i]
     return layout
 
 
@@ -208,6 +220,8 @@ def _classify(layout: Layout, index: int, stack: list[str], cells: list[str]) ->
             names.append(rest if found else text.strip(" _"))
     column.name = " ".join(_filled(names))
     numeric = 2 * sum(map(labels.is_number, cells)) >= max(sum(not labels.is_missing(x) for x in cells), 1)
+    if re.search(r"%|\bper ?cent|\bshare\b", column.heading.lower()):
+        column.name = column.heading
     if stack and (numeric or column.sex or column.period or column.age or all(map(_is_blank, cells))):
         layout.values.append(column)
     elif cells:

@@ -25,7 +25,7 @@ LIFE_TABLE = {
 }
 EXPECTANCY = r"e ?x|.*(life? ?e?xp|expectation of life).*"
 _GENERIC = r"(obs )?values?|rates?|"
-_NEVER = rf"{EXPECTANCY}|pasfr|cnmr|tfr|deaths?|[dt] ?x|.*migration rate.*"
+_NEVER = rf"{EXPECTANCY}|pasfr|cnmr|tfr|deaths?|[dt] ?x|.*migration rate.*|emigra.*|births|exposures?"
 
 _PEOPLE = Kind("count", (r"(mid year )?(pop|population|persons|people)\b.*", r"count|number|n|n ?x"))
 _DEATHS = Kind("hazard", tuple(LIFE_TABLE.values()), 10)
@@ -70,6 +70,8 @@ def choose_name(layout: Layout, kind: str, names: list[str], wanted: str | None)
     if any(matches("n ?x", name) for name in names) and any(matches("d ?x", name) for name in names):
         # Beside N(x) and D(x), M(x) is the actuaries' commutation function.
         names = [name for name in names if name == "m(x)" or not matches("m x", name)]
+    if KINDS[kind].form == "count":
+        names = [name for name in names if not re.search(r"%|per ?cent|share", name.lower())] or names
     own = labels.words(kind)
     for pattern in (*KINDS[kind].names, own, _GENERIC):
         found = [name for name in names if matches(pattern, name)]

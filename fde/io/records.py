@@ -87,7 +87,7 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
         if unread or not layout.axes.keys() & _PARSERS.keys():
             numbers = [labels.is_number(cells[c.index]) for c in layout.values]
             listed = not unread and len(filled) > 1 and "origin" in axis
-            if not (any(numbers) or listed) or _is_note(filled[0], all(numbers) or listed):
+            if not (any(numbers) or listed) or _is_note(filled, all(numbers) or listed):
                 continue
         if "origin" in axis and (_is_total(axis["origin"]) or _is_total(axis.get("destination", ""))):
             continue
@@ -103,6 +103,13 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
                 if role != "origin" or not above.get(role):
                     raise layout.error(row, layout.axes[role], f"the {role} is missing")
                 axis[role] = above[role]
+        for role, i in layout.ends.items():
+            if labels.is_number(axis[role]):
+                closed = (labels.number(cells[i]) or 0) >= (
+                    labels.number(axis[role]) or 0
+                ) and labels.is_number(cells[i])
+                if role == "age" or (closed and cells[i] != axis[role]):
+                    axis[role] += f"-{cells[i]}" if closed else "+"
         above.update(axis)
         if any(map(labels.is_number, cells[width:])) or (
             "spaces" in layout.sheet.separator and length != width
@@ -124,9 +131,11 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
             )
 
 
-def _is_note(first: str, complete: bool) -> bool:
-    text = labels.plain(first)
-    return bool(_NOTE.match(text)) or (not complete and not text[:1].isdigit() and text.count(" ") > 1)
+def _is_note(cells: tuple[str, ...], complete: bool) -> bool:
+    """Whether a row with numbers is a sentence that its commas cut up."""
+    text = labels.plain(cells[0])
+    dated = all(labels.is_year(cell) for cell in cells if labels.is_number(cell))
+    return bool(_NOTE.match(text)) or (dated and not complete and not text[:1].isdigit() and " " in text)
 
 
 def _is_total(text: str) -> bool:

@@ -170,8 +170,8 @@ def _frame_rows(frame: Any) -> Iterator[Row]:
     if not hasattr(frame, "itertuples"):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     index = frame.index
-    if any(index.names) or index.dtype.kind not in "iu":
-        frame = frame.reset_index(allow_duplicates=True, names=[name or "label" for name in index.names])
+    if any(index.names) or not index.equals(frame.reset_index(drop=True).index):
+        frame = frame.reset_index(allow_duplicates=True, names=[name or "" for name in index.names])
     for level in range(frame.columns.nlevels):
         yield 0, [_text(label) for label in frame.columns.get_level_values(level)]
     for number, cells in enumerate(frame.itertuples(index=False, name=None), 1):

@@ -98,8 +98,8 @@ def read_table(
     large = form == "count" or measure == "lx"
     grid = Grid(layout, form, decimal or decimal_mark(layout, records, large, scale is not None))
     records = choose_period(layout, choose_sex(layout, records, sex, form == "count"), period)
-    if scale is None and form == "count":
-        _warn_of_thousands(layout, records)
+    if scale is None and measure != "lx":
+        _warn_of_scale(layout, records, form == "count")
     builder = _Builder(grid, kind, _factor(scale), measure, smooth, expectancies)
     parts: dict[tuple[str, str], dict[str | None, list[Record]]] = defaultdict(lambda: defaultdict(list))
     for record in records:
@@ -141,7 +141,11 @@ def _factor(scale: Any) -> float | None:
     if isinstance(scale, str):
         text = labels.words(scale.replace(",", "")).rstrip("s")
         factor = _SCALES.get(text) or labels.number(scale)
-    if isinstance(factor, bool) or not isinstance(factor, int | float) or not 0 < factor < math.inf:
+    if (
+        isinstance(factor, bool)
+        or not isinstance(factor, int | float | np.integer)
+        or not 0 < factor < math.inf
+    ):
         raise ModelError(f"scale must be a positive number, such as 1000 or 0.001, not {scale!r}")
     return float(factor)
 
@@ -178,6 +182,14 @@ def _records(
         n for n in names if measure and column is None and measures.matches(measures.LIFE_TABLE[measure], n)
     ]
     name = measures.choose_name(layout, kind, stated or names, column)
+    unnamed = {c.sex for c in columns if not c.name} >= {"female", "male"}
+    if (
+        unnamed
+        and column is None
+        and not any(c.sex for c in columns if c.name == name)
+        and kind != "sex_ratio"
+    ):
+        name = ""  # as in "population, female, male"
     closing = [other for other in names if measures.matches(measures.EXPECTANCY, other) and other != name]
     if "indicator" not in layout.axes:
         # Where case was lost, lx and Lx have one name; lx comes first.
@@ -189,11 +201,13 @@ def _records(
     return [r for r in records if r.name == name], [r for r in records if r.name in closing]
 
 
-def _warn_of_thousands(layout: Layout, records: list[Record]) -> None:
+def _warn_of_scale(layout: Layout, records: list[Record], counts: bool) -> None:
     text = " ".join([*layout.title, *(layout.headings[r.column] for r in records[:1])]).lower()
-    if re.search(r"\bthousands\b|\bin 1[,. ]?000\b|'000", text) or "LocID" in layout.headings:
-        message = f"{layout.sheet.name} seems to count in thousands; if so state scale = 1000, else scale = 1"
-        warnings.warn(message, stacklevel=3)
+    name, remedy = layout.sheet.name, "if so state the scale, and if not, scale = 1"
+    if counts and (re.search(r"\bthousands\b|\bin 1[,. ]?000\b|'000", text) or "LocID" in layout.headings):
+        warnings.warn(f"{name} seems to count in thousands; {remedy}", stacklevel=3)
+    elif not counts and (per := re.search(r"\bper (1[,. ]?00[0, ]*\b|thousand)", text)):
+        warnings.warn(f"{name} seems to give rates {per[0].strip()}; {remedy}", stacklevel=3)
 
 
 @dataclass
