@@ -1,0 +1,165 @@
+"""Choosing the slabs: as long as the tolerance allows, and ending where the solution is not smooth."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fde.errors import ModelError, SolverError
+from fde.populations.characteristics.guards import require_memory
+from fde.populations.characteristics.slabs.layout import Layout
+from fde.populations.characteristics.slabs.solution import Density, Slabs
+from fde.populations.characteristics.slabs.step import Step
+from fde.populations.legendre import Array, nodes_between, rule
+
+BRIEF = 1e-7  # as a share of the span: slabs this short may cross a jump that no formula declared
+_SHORTEST = 1e-13
+_MOST_SLABS = 3_000_000
+_REVIEW = 2_000
+
+
+def march(
+    layout: Layout, order: int, tol: float, guide: Array | None, report: Callable[[float], None]
+) -> Slabs:
+    """Run over the span. ``guide`` holds the slabs of an earlier run, which are tried first."""
+    run = Slabs(layout, order, tol)
+    density, splits = _starting_density(run), np.zeros(0)
+    chooser = _Chooser(layout, guide)
+    stored = 0
+    while (t := float(run.times[-1])) < layout.span:
+        step = Step(run, density, splits, chooser.propose(t))
+        error = step.error * min(1.0, step.h / (BRIEF * layout.span)) ** 2
+        if not error <= 1:
+            if step.h < _SHORTEST * layout.span:
+                raise _failure(run, step, density)
+            chooser.reject(t, step.end, error, order)
+            continue
+        step.check_rates()
+        run.accept(step.end, step.sums, density)
+        density, splits = step.density()
+        density = _trimmed(density, layout.reach)
+        run.watch(density)
+        chooser.accept(step.h, error, order, step.iterations)
+        stored += density.coefficients.nbytes + 2 * step.sums.nbytes + 500
+        if run.size % _REVIEW == 0 or stored > 2**28:
+            _review(run, step, density, stored)
+        report(step.end / layout.span)
+    return run
+
+
+def _starting_density(run: Slabs) -> Density:
+    edges = run.layout.start_edges(run.mesh, run.order, run.tol / 3)
+    ages = nodes_between(edges, 2 * run.order)
+    values = np.where(ages < run.layout.lived, run.layout.initial(ages), 0)
+    for c, row in zip(run.plan.structure.compartments, values, strict=True):
+        bad = ~(row >= (-math.inf if c.migrant else -1e-12 * np.abs(row).max())) | np.isinf(row)
+        if bad.any():
+            raise ModelError(f"the initial density of {c.name} is {row[bad][0]:g} at age {ages[bad][0]:.4g}")
+        run.signed |= bool(c.migrant and row.min() < 0)
+    coefficients = values @ rule(2 * run.order).coefficients[: run.order].T
+    return Density(edges, np.ascontiguousarray(coefficients.transpose(1, 0, 2)))
+
+
+def _trimmed(density: Density, reach: float) -> Density:
+    """Drop the oldest segments once they hold next to nobody."""
+    if density.edges[-2] < reach:
+        return density
+    people = np.abs(density.coefficients[:, :, 0]) * np.diff(density.edges)[:, None]
+    (held,) = np.nonzero((people > 1e-30 * people.sum(axis=0)).any(axis=1) | (density.edges[:-1] <= reach))
+    return Density(density.edges[: held[-1] + 2], density.coefficients[: held[-1] + 1])
+
+
+def _review(run: Slabs, step: Step, density: Density, stored: int) -> None:
+    """Stop a run that, at its recent pace, will not fit in memory or end in any reasonable time."""
+    recent = min(run.size, _REVIEW // 2)
+    left = (
+        (run.layout.span - step.end) / (step.end - run.times[-1 - recent]) * recent if run.size >= 200 else 0
+    )
+    if left > _MOST_SLABS and step.h < 1e-5 * step.end:
+        raise _failure(run, step, density)
+    require_memory(stored * (1 + left / run.size), "this run")
+    if left > _MOST_SLABS:
+        raise ModelError(f"this run would need {left:.1g} steps; loosen rtol, or shorten t_span")
+
+
+def _failure(run: Slabs, step: Step, density: Density) -> SolverError:
+    people, first = (
+        np.abs(density.counts()).sum(),
+        np.abs(run.densities[0].counts()).sum() if run.size else np.inf,
+    )
+    if people > 1e250:
+        cause = "the population is too large for floating point"
+    elif people > 1e3 * first:
+        cause = f"the population blows up (it has reached {people:.3g})"
+    else:
+        step.check_rates()
+        cause = "a rate is unbounded there, or switches back and forth with a total"
+    time = run.layout.start + step.begin
+    return SolverError(f"the run cannot go on past t = {time:.7g}: {cause}", run, time)
+
+
+class _Chooser:
+    """The length of the next slab.
+
+    Most times at which the solution might have a kink do not matter at the tolerance. So a slab ends on
+    one only if it is near, or if kinks as weak as that one have lately spoilt a slab.
+    """
+
+    def __init__(self, layout: Layout, guide: Array | None) -> None:
+        self.layout, self.guide = layout, guide
+        self.times, self.orders = layout.kinks
+        self.near = 1e-11 * layout.span
+        self.h = min(layout.span / 8, layout.plan.top / 4) if guide is None else math.inf
+        self.forced: float | None = None
+        self.respected, self.calm, self.rejections = 0.0, 0, 0
+
+    def _between(self, begin: float, end: float) -> tuple[Array, Array]:
+        i, j = np.searchsorted(self.times, (begin + self.near, end - self.near))
+        return self.times[i:j], self.orders[i:j]
+
+    def propose(self, t: float) -> float:
+        if self.forced is not None:
+            return self.forced
+        stops = self.layout.stops if self.guide is None else self.guide
+        stop = float(stops[min(np.searchsorted(stops, t + self.near, side="right"), stops.size - 1)])
+        if self.guide is not None and (not self.rejections and stop - t <= 2 * self.h):
+            return stop
+        end = stop if stop - t <= 1.1 * self.h else t + min(self.h, (stop - t) / 2)
+        times, orders = self._between(t, end)
+        (urgent,) = np.nonzero(
+            (orders <= self.respected) | ((orders <= 2) & (abs(times - (t + end) / 2) > 0.45 * (end - t)))
+        )
+        if urgent.size:
+            return float(times[urgent[0]])
+        if end < stop:
+            times, orders = self._between(t + 0.6 * (end - t), t + 1.1 * (end - t))
+            if times.size:
+                return float(times[orders == orders.min()][-1])
+        return end
+
+    def reject(self, t: float, end: float, error: float, order: int) -> None:
+        h = end - t
+        self.rejections += 1
+        self.calm, self.forced = 0, None
+        shorter = h * (max(0.15, 0.8 * error ** (-1 / (order - 1))) if error < math.inf else 0.3)
+        times, orders = self._between(t, end if self.rejections < 3 else t + shorter)
+        if times.size and error < math.inf:
+            strongest = times[orders == orders.min()]
+            self.forced = float(strongest[max(0, np.searchsorted(strongest, t + shorter) - 1)])
+            self.respected = min(orders.min(), 2) if self.forced == strongest[0] else self.respected
+            self.h = min(h, max(shorter, 2 * (self.forced - t)))
+        else:
+            self.h = min(shorter, 0.8 * h)
+
+    def accept(self, h: float, error: float, order: int, iterations: int) -> None:
+        growth = min(
+            4.0,
+            0.85 * max(error, 1e-12) ** (-1 / (order - 1)),
+            1 if iterations > 14 or self.rejections else 4,
+        )
+        self.h = max(h * growth, self.h if growth >= 1 and h < self.h < math.inf else 0)
+        if self.guide is not None and not self.rejections and error < 0.3:
+            self.h = math.inf
+        self.forced, self.rejections, self.calm = None, 0, self.calm + 1
+        if self.calm >= 12:
+            self.respected, self.calm = max(0, self.respected - 1), 0

@@ -1,0 +1,161 @@
+"""One slab of time: the density at its end, the sums within it, and an estimate of their error."""
+
+import numpy as np
+
+from fde.errors import ModelError
+from fde.populations.characteristics.guards import require_memory
+from fde.populations.characteristics.slabs.paths import piecewise, polynomials, trace
+from fde.populations.characteristics.slabs.segments import allowance, cohorts, merge
+from fde.populations.characteristics.slabs.solution import Density, Slabs, per_survivor
+from fde.populations.characteristics.slabs.transport import sweep
+from fde.populations.legendre import Array, rule
+
+_MOST_ITERATIONS = 24
+
+
+class Step:
+    """An attempt at the slab from the run's last time to ``end``. ``error`` is in units of the tolerance."""
+
+    def __init__(self, run: Slabs, density: Density, splits: Array, end: float) -> None:
+        self.run, self.plan, self.end = run, run.plan, end
+        self.begin = float(run.times[-1])
+        self.h = h = end - self.begin
+        gauss, plan = rule(run.order), run.plan
+        self.near = min(1e-14 * (run.layout.span + min(run.mesh[-1], 100 * run.layout.span)), 1e-3 * h)
+        edges = np.union1d(density.edges, splits) if splits.size else density.edges
+        self.cuts, x, self.weight = cohorts(edges, run.mesh, h, self.near, gauss)
+        per_node = 2 * len(plan.rates.rows) + 3 * len(plan.index) + 2 * run.order
+        require_memory(16.0 * x.size * run.order * per_node, "one slab of this run")
+        self.pieces = trace(x, np.full(x.size, h), run.mesh, gauss.nodes)
+        self.basis = polynomials(self.pieces.time.ravel() / h, run.order)
+        self.birth_basis = polynomials(x[: np.searchsorted(x, 0)] / -h, run.order)
+        self.start = piecewise(*density, x)
+        scaled = plan.graph.survival.max() >= 0
+        if scaled:
+            self.start = per_survivor(self.start, plan.survival(np.maximum(x, 0)))
+        self.iterations = 0
+        self.error = np.inf
+        with np.errstate(all="ignore"):
+            if self._solve():
+                self.bands = int(np.searchsorted(x[:: run.order] + h, run.mesh[-1]))
+                alive = self.bands * run.order
+                self.state = np.ascontiguousarray(self.state[:, :alive])
+                if scaled:
+                    self.state *= plan.survival(x[:alive] + h)
+                self._estimate(density.counts(), self.state @ self.weight[:alive])
+
+    def _solve(self) -> bool:
+        """Find the totals within the slab by Anderson's iteration; given those, the rest is linear."""
+        run, plan, pieces, order = self.run, self.plan, self.pieces, self.run.order
+        time = self.begin + pieces.time
+        clock = run.layout.start + time
+        shapes, known = plan.rates.fixed(pieces.age, clock)
+        factors = run.step_factors(self.begin + self.h / 2, pieces.cell)
+        self.sums = self._guess()
+        earlier = {term: time - plan.lag(lag, clock) for term, (_, lag) in plan.feedbacks.items() if lag != 0}
+        settled: dict[object, Array] = {}
+        tried: list[Array] = []
+        found: list[Array] = []
+        for self.iterations in range(1, _MOST_ITERATIONS + 1):  # noqa: B020
+            totals = self.sums[plan.totals, :order].copy()
+            if plan.acting:
+                run.propose(self.end, self.sums)
+                now = (totals @ self.basis).reshape(-1, *time.shape)
+                terms = []
+                for term, (name, _) in plan.feedbacks.items():
+                    if term in earlier and (term not in settled or earlier[term].max() > self.begin):
+                        settled[term] = run.lagged(name, earlier[term], ahead=1)
+                    value = settled[term] if term in earlier else now[plan.place[name]]
+                    terms.append(value if run.signed or name in plan.signed else np.maximum(value, 0))
+                plan.rates.fill(shapes, known, terms)
+            self.rates = plan.rates.scaled(shapes, factors)
+            self.state = self.start.copy()
+            sums, converged = sweep(
+                plan.graph,
+                plan.sums,
+                rule(order),
+                pieces,
+                self.rates,
+                self.basis.reshape(order, *time.shape),
+                self.weight / self.h,
+                self.birth_basis,
+                self.sums[plan.births, :order].copy(),
+                self.state,
+                max(1e-3 * run.tol, 4e-15),
+            )
+            if not (converged and np.isfinite(sums).all()):
+                self.check_rates(~plan.rates.fed_rows)
+                return False
+            self.sums[:, :order] = sums
+            if not plan.acting:
+                return True
+            new = sums[plan.totals]
+            scale = np.abs(new[:, :1]) + 1e-6 * np.abs(new[:, 0]).max() + 1e-300
+            if (np.abs(new - totals) / scale).max() <= max(3e-3 * run.tol, 1e-14):
+                return True
+            tried.append(totals)
+            found.append(new)
+            if len(found) > 1:
+                misses = ((np.array(found) - np.array(tried)) / scale).reshape(len(found), -1)
+                if not np.abs(misses).max() < 1e100:
+                    return False
+                mix = np.linalg.lstsq(np.diff(misses, axis=0).T, misses[-1], rcond=1e-13)[0]
+                self.sums[plan.totals, :order] = new - np.tensordot(mix, np.diff(found, axis=0), 1)
+        return False
+
+    def _guess(self) -> Array:
+        run, plan = self.run, self.plan
+        sums = np.zeros((plan.sums.start.size - 1, run.order + 2))
+        if run.size:
+            sums[:, 0] = run.last_sums()
+        else:
+            sums[plan.totals, 0] = run.layout.totals
+        return sums
+
+    def _estimate(self, before: Array, after: Array) -> None:
+        """The last terms of each series measure its error, and so does a count's miss at the slab's ends.
+
+        Two more terms then make each count exact at both ends.
+        """
+        plan, order, sums = self.plan, self.run.order, self.sums
+        counts, sign = sums[plan.counts], (-1.0) ** np.arange(order + 2)
+        left, right = before - counts @ sign, after - counts.sum(axis=1)
+        judged = np.abs(sums[: plan.totals.stop])
+        size = judged[:, 0]
+        people = plan.family @ size[plan.counts]
+        births = plan.family @ size[plan.births] + 1e-12 * people / self.run.layout.span
+        totals = size[plan.totals] + plan.weighs @ people
+        miss = np.maximum(judged[:, order - 1], 0.1 * judged[:, order - 2])
+        miss[plan.counts] = np.maximum(miss[plan.counts], 0.5 * np.maximum(abs(left), abs(right)))
+        error = (miss / (np.concatenate([births, people, totals]) + 1e-290)).max() / self.run.tol
+        self.error = float(error) if np.isfinite(error) and np.isfinite(after).all() else np.inf
+        counts[:, order] = (right + sign[order] * left) / 2
+        counts[:, order + 1] = (right - sign[order] * left) / 2
+
+    def check_rates(self, among: Array | bool = True) -> None:
+        """Raise on a rate that is NaN, or negative where it cannot be."""
+        least = self.rates.min(axis=(1, 2), initial=0)
+        bad = (
+            np.isnan(least) | (self.plan.non_negative & (least < -10 * self.run.tol / self.run.layout.span))
+        ) & among
+        if bad.any():
+            row = int(bad.argmax())
+            at = np.unravel_index(np.argmin(self.rates[row]), self.pieces.age.shape)
+            fault = "NaN" if np.isnan(least[row]) else f"negative ({least[row]:.3g})"
+            what = self.plan.labels.get(row, f"the formula {str(self.plan.rates.rows[row])[:60]}")
+            time = self.run.layout.start + self.begin + self.pieces.time[at]
+            remedy = "keep it at zero or above with Max(0, ...)" if least[row] < 0 else "correct its formula"
+            raise ModelError(
+                f"{what} is {fault} at age {self.pieces.age[at]:.4g} and time {time:.6g}; {remedy}"
+            )
+        if (least[self.plan.migration_rows] < 0).any():
+            self.run.signed = True
+
+    def density(self) -> tuple[Density, Array]:
+        """The density at the slab's end, and ages at which the next slab should split rough segments."""
+        run = self.run
+        allowed = allowance(self.state, run.order, self.plan.family, run.tol / 3)
+        bands = self.cuts[: self.bands + 1] + self.h
+        edges, coefficients, rough = merge(bands, self.state, allowed, run.mesh, self.near, rule(run.order))
+        (chosen,) = np.nonzero(rough & (np.diff(edges) > self.h / 4))
+        return Density(edges, coefficients), (edges[chosen] + edges[chosen + 1]) / 2
