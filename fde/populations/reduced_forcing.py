@@ -1,0 +1,235 @@
+"""The known functions in a reduced system: what comes from the initial ages and from migration."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import groupby
+
+import numpy as np
+import sympy as sp
+
+from fde.equations.kernels import Kernel, add, antiderivative, expand, integral, neat, value
+from fde.equations.kernels_piecewise import Grid, written
+from fde.equations.reduction_basis import Atom, Weight, branches
+from fde.errors import ModelError, NotReducible
+from fde.formulas import AGE, TIME, External, Table, names_in
+from fde.populations.integrals import over_ages
+from fde.populations.reduced_cohorts import Cohorts, Known
+from fde.populations.reduced_form import Form, blame
+from fde.populations.reduced_pairs import by_age
+from fde.populations.reduced_survival import kernel_of
+from fde.populations.structure import ONE, ZERO
+
+_FEW_PIECES = 8
+_SLOWEST = 0.05
+
+
+class NeedsValues(NotReducible):
+    """This reduction can be carried out only with numbers for all the parameters."""
+
+
+class Forcing:
+    """Each function is in closed form where it has a short one. Otherwise it is left as an integral or,
+    with ``numeric``, as a function that is known by its values. All are divided by the survival's shape.
+    """
+
+    def __init__(self, form: Form, start: sp.Expr, numeric: bool) -> None:
+        self.form, self.start, self.numeric = form, start, numeric
+        self.conditions: list[sp.Basic] = []
+        self._grids: dict[sp.Expr, Grid | None] = {}
+        self._curves: dict[str, sp.Expr] = {}
+
+    @cached_property
+    def cohorts(self) -> Cohorts:
+        if unknown := self.form.structure.unknowns() - set(map(str, self.form.denominators)):
+            raise NeedsValues(f"with moves before it, {', '.join(sorted(unknown))} must be given in params")
+        return Cohorts(self.form, float(self.start))
+
+    def survival(self, name: str, edge: int | None = None) -> sp.Expr:
+        """The share who stay to each age below an edge, if the totals and time play no part."""
+        form, grid = self.form, self.form.grid
+        shapes, levels = form.declines[name].shapes, form.levels[name]
+        if len(set(levels)) < 4 or not all(x.is_number for x in (*shapes, *levels, *grid.edges)):
+            return grid.formula([x * sp.exp(-form.hazard(name, i, AGE)) for i, x in enumerate(shapes[:edge])])
+        if name not in self._curves:
+            starts = [x * sp.exp(-form.hazard(name, i, grid.edges[i])) for i, x in enumerate(shapes)]
+            table = Table(grid.points, starts, slopes=[-float(x) for x in levels], name="survival")
+            self._curves[name] = External.of(table, "survival", AGE, ZERO)
+        return self._curves[name]
+
+    def density(self, name: str) -> sp.Expr:
+        """The density at the start, with the survivors of a given past."""
+        c = self.form.compartments[name]
+        density = by_age(c.initial)
+        if c.past_births == 0 and c.past_migration == 0:
+            return density
+        if self.form.hazards[name] or any(p.target for p, _ in self.form.transfers if p.source == name):
+            raise NotReducible("cannot reduce past_births or past_migration unless mortality is by age alone")
+        survival, x = self.survival(name), sp.Symbol("x" if "x" not in self.form.taken else "x_0")
+        density += survival * c.past_births.xreplace({TIME: self.start - AGE})
+        if c.past_migration != 0:
+            arriving = (c.past_migration / survival).xreplace({AGE: x, TIME: self.start - AGE + x})
+            density += survival * sp.Integral(arriving, (x, 0, AGE))
+        return density
+
+    def _finer(self, profile: sp.Expr) -> Grid | None:
+        if profile not in self._grids:
+            grid = self.form.grid
+            try:
+                finer = Grid([profile], AGE, ZERO, grid.edges[-1], grid.values, grid.edges)
+                self.conditions += finer.conditions
+            except NotReducible:
+                finer = None
+            self._grids[profile] = finer
+        return self._grids[profile]
+
+    def _parts(
+        self, profile: sp.Expr, times: Callable[[int], sp.Expr]
+    ) -> Iterator[tuple[sp.Expr, sp.Expr, sp.Expr]]:
+        """The branches and limits of a profile times a formula for each interval of the form's grid."""
+        finer = None if profile.has(External) else self._finer(profile)
+        if finer is None:
+            raise NotReducible(f"{profile} has no closed form")
+        pieces = np.searchsorted(self.form.grid.points, finer.points[:-1], side="right") - 1
+        formulas = [times(int(i)) for i in pieces]
+        formulas = [x * finer.branch(profile, j) if x != 0 else x for j, x in enumerate(formulas)]
+        for formula, run in groupby(range(len(finer)), formulas.__getitem__):
+            same = list(run)
+            if formula != 0:
+                yield formula, finer.edges[same[0]], finer.edges[same[-1] + 1]
+
+    def _kernel(self, formula: sp.Expr, reach: sp.Expr) -> Kernel:
+        kernel = kernel_of(formula)
+        speeds = [abs(x) for term in kernel if (x := term.rate + sp.I * term.frequency).is_number]
+        if reach.is_number and any(0 < x * reach < _SLOWEST for x in speeds if x != 0):
+            raise NotReducible("the closed form would lose digits")
+        return kernel
+
+    def against(self, name: str, formulas: list[sp.Expr], profile: sp.Expr, what: str) -> sp.Expr:
+        """The integral over age of a profile times a weight, which is given by its branches."""
+        grid = self.form.grid
+        plain = [
+            f / shape if f != 0 else f
+            for f, shape in zip(formulas, self.form.declines[name].shapes, strict=True)
+        ]
+        used = [i for i, f in enumerate(plain) if f != 0]
+        if profile == 0 or not used:
+            return ZERO
+        try:
+            parts = self._parts(profile, plain.__getitem__)
+            return neat(add(*(integral(self._kernel(f, right), left, right) for f, left, right in parts)))
+        except NotReducible:
+            limits = grid.edges[used[0]], grid.edges[used[-1] + 1]
+            integrand = grid.formula(plain[: used[-1] + 1]) * profile
+        whole = sp.Integral(integrand, (AGE, *limits))
+        if not names_in(whole):
+            try:
+                return sp.Float(over_ages(integrand, *map(float, limits), np.zeros(1), what)[0])
+            except ModelError as error:
+                raise NotReducible(f"cannot reduce with the weight {integrand / profile}: {error}") from None
+        if self.numeric and names_in(whole) == {TIME.name}:
+            function = partial(over_ages, integrand, *map(float, limits), what=what)
+            return External.of(Known(function, self.cohorts.migration_times(name)), what, TIME)
+        return whole
+
+    def initial_value(self, weight: Weight) -> sp.Expr:
+        """The value of a state at the start."""
+        pieces = branches(weight, self.form.grid).items()
+        return neat(add(*(self.against(str(c), f, self.density(str(c)), "initial") for c, f in pieces)))
+
+    def _terms(self, name: str) -> dict[sp.Expr, sp.Expr]:
+        migration = self.form.compartments[name].migration
+        try:
+            return self.form.products(migration)
+        except NotReducible:
+            if names_in(migration) & set(self.form.structure.totals):
+                with blame("migration"):
+                    raise
+            return {ONE: migration}
+
+    def migration(self, weight: Weight) -> sp.Expr:
+        """What migration adds to a state in unit time."""
+        moved = {
+            atom: c for atom, c in weight.items() if self.form.compartments[str(atom.source)].migration != 0
+        }
+        pieces = branches(moved, self.form.grid).items()
+        terms = [(str(c), f, *term) for c, f in pieces for term in self._terms(str(c)).items()]
+        return sp.Add(*(factor * self.against(c, f, profile, "migration") for c, f, factor, profile in terms))
+
+    def _staying(self, name: str, edge: int, piece: int, age: sp.Expr = AGE) -> sp.Expr:
+        """The share of those of some age who reach an edge."""
+        form = self.form
+        if piece >= edge:
+            return ZERO
+        hazard = form.hazard(name, edge - 1, form.grid.edges[edge]) - form.hazard(name, piece, age)
+        return sp.exp(-hazard) / form.declines[name].shapes[piece].xreplace({AGE: age})
+
+    def survivors(self, name: str, edge: int, group: list[str]) -> dict[str, sp.Expr]:
+        """The share of each compartment's newborns who are in ``name`` at an edge."""
+        if len(group) == 1:
+            return {name: neat(sp.exp(-self.form.hazard(name, edge - 1, self.form.grid.edges[edge])))}
+        return {c: sp.Float(x) for c, x in self.cohorts.survivors(name, edge).items() if x}
+
+    def initial(self, name: str, edge: int, group: list[str]) -> sp.Expr:
+        """The density at an edge of those who were alive at the start."""
+        if all(self.density(c) == 0 for c in group):
+            return ZERO
+        if len(group) > 1:
+            return External.of(self.cohorts.known(name, edge, migrants=False), "initial_cohort", TIME)
+        then = {AGE: self.form.grid.edges[edge] + self.start - TIME}
+        return self.survivors(name, edge, group)[name] * (
+            self.density(name) / self.survival(name, edge)
+        ).subs(then)
+
+    def arrivals(self, name: str, edge: int, group: list[str]) -> tuple[sp.Expr, sp.Expr]:
+        """The density at an edge of those who came since the start: for ever after, and from the start on."""
+        if all(self.form.compartments[c].migration == 0 for c in group):
+            return ZERO, ZERO
+        age = self.form.grid.edges[edge]
+        try:
+            if len(group) == 1 and len(self.form.grid) <= _FEW_PIECES:
+                return self._closed_arrivals(name, edge)
+        except NotReducible:
+            pass
+        if self.numeric or len(group) > 1:
+            return (External.of(self.cohorts.known(name, edge, migrants=True), "arrivals", TIME),) * 2
+        arriving = self.form.compartments[name].migration.xreplace({TIME: TIME - age + AGE}) / self.survival(
+            name, edge
+        )
+        share, youngest = self.survivors(name, edge, group)[name], sp.Max(0, age + self.start - TIME)
+        return share * sp.Integral(arriving, (AGE, 0, age)), share * sp.Integral(
+            arriving, (AGE, youngest, age)
+        )
+
+    def _closed_arrivals(self, name: str, edge: int) -> tuple[sp.Expr, sp.Expr]:
+        age = self.form.grid.edges[edge]
+        later = always = ZERO
+        for factor, profile in self._terms(name).items():
+            if profile.has(TIME):
+                raise NotReducible("migration does not separate")
+            for formula, left, right in self._parts(profile, partial(self._staying, name, edge)):
+                by_lag = formula.xreplace({AGE: age - AGE}) * factor.xreplace({TIME: TIME - AGE})
+                primitive = antiderivative(self._kernel(by_lag, age))
+                first, last, now = (value(primitive, x) for x in (age - right, age - left, TIME - self.start))
+                early = [(ZERO, self.start + age - right > TIME)] if right != age else []
+                whole, part = self._tidied(last - first), self._tidied(now - first)
+                later += whole
+                always += sp.Piecewise(*early, (part, self.start + age - left > TIME), (whole, True))
+        return later, always
+
+    def _tidied(self, formula: sp.Expr) -> sp.Expr:
+        try:
+            return written(expand(formula, TIME).items(), TIME) if self.start == 0 else formula
+        except NotReducible:
+            return formula
+
+    def relayed(self, name: str, edge: int) -> Weight:
+        """The weight, by time since arrival, that gives the density of migrants at an edge."""
+        grid, weight = self.form.grid, {}
+        age = grid.edges[edge] - AGE
+        for relay, profile, _ in self.form.relays[name]:
+            for i in np.flatnonzero(grid.points[1:] <= grid.points[edge]).tolist():
+                entered = grid.points[edge] - grid.points[i : i + 2].mean()
+                piece = int(np.searchsorted(grid.points, entered)) - 1
+                formula = grid.branch(profile.xreplace({AGE: age}), i) * self._staying(name, edge, piece, age)
+                weight |= {Atom(relay, i, term): c for term, c in kernel_of(formula).items()}
+        return weight

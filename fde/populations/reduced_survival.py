@@ -1,0 +1,80 @@
+"""Survival as a constant hazard on each interval of age, times a shape that holds whatever is left."""
+
+from typing import NamedTuple
+
+import sympy as sp
+
+from fde.equations.kernels import MAX_DEGREE, Kernel, add, expand, neat, probe
+from fde.equations.kernels_piecewise import Grid
+from fde.errors import NotReducible
+from fde.formulas import AGE
+from fde.populations.structure import ONE, ZERO, Compartment
+
+
+class Decline(NamedTuple):
+    """Survival is ``shape * exp(-integral of level)`` on the first ``reach`` intervals, and then zero."""
+
+    levels: list[sp.Expr]
+    shapes: list[sp.Expr]
+    reach: int
+
+
+def decline(c: Compartment, mortality: sp.Expr, grid: Grid) -> Decline:
+    """Split the survival of a compartment whose mortality by age alone is ``mortality``."""
+    levels, shapes = [ZERO] * len(grid), [ZERO] * len(grid)
+    moved, carried = ZERO, ONE  # the hazard so far moved out of c.survival, and the mortality's shape so far
+    for i, (left, right) in enumerate(zip(grid.edges, grid.edges[1:], strict=False)):
+        survival = grid.branch(c.survival, i) if grid.points[i] < grid.number(c.max_age) else ZERO
+        kernel = expand(survival, AGE)
+        if not kernel:
+            return Decline(levels, shapes, i)
+        term, rate = next(iter(kernel)), ZERO
+        if len(kernel) == 1 and not term.power and term.frequency == 0:
+            survival, rate = kernel[term] * term.at(left), -term.rate
+        level, polynomial = _integrated(grid.branch(mortality, i))
+        bend = polynomial / polynomial.xreplace({AGE: left})
+        shape, before = neat(survival * sp.exp(moved) * carried) * bend, shapes[i - 1] if i else ONE
+        levels[i], shapes[i] = add(level, rate), before if add(shape, -before) == 0 else shape
+        if right != sp.oo:
+            moved, carried = moved + rate * (right - left), carried * bend.xreplace({AGE: right})
+    return Decline(levels, shapes, len(grid))
+
+
+def _tame(expr: sp.Expr) -> bool:
+    """Whether sympy's polynomial algebra is sure to be quick on this."""
+    degree = sp.prod(abs(p.exp) for p in expr.atoms(sp.Pow) if p.exp.is_Number and p.base.is_Add)
+    powers = all(abs(p.exp) <= 12 for p in expr.atoms(sp.Pow) if p.exp.is_Number)
+    return bool(sp.count_ops(expr) < 30 and len(expr.free_symbols) < 7 and degree <= 12 and powers)
+
+
+def _integrated(mortality: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The constant m and polynomial Q for which the mortality is m - Q'/Q, so that survival is Q exp(-m a)."""
+    if not mortality.has(AGE):
+        return mortality, ONE
+    if _tame(mortality) and mortality.is_rational_function(AGE):
+        top, bottom = mortality.as_numer_denom()
+        bottom = bottom.as_independent(AGE, as_Add=False)[1]
+        above, below = sp.Poly(top, AGE), sp.Poly(mortality.as_numer_denom()[1], AGE)
+        level = above.LC() / below.LC() if above.degree() == below.degree() else ZERO
+        if bottom.has(AGE) and above.degree() <= below.degree():
+            ratio = (level - mortality) * bottom / bottom.diff(AGE)
+            power = probe(ratio).real
+            if 0.5 < power <= MAX_DEGREE and add(ratio, -sp.Integer(round(power))) == 0:
+                return neat(level), bottom ** round(power)
+    raise NotReducible(f"the survival that {mortality} gives is not a sum of terms c*a**k*exp(r*a)")
+
+
+def kernel_of(formula: sp.Expr) -> Kernel:
+    """A formula in age as a kernel, after cancelling a denominator if it has one."""
+    try:
+        return expand(formula, AGE)
+    except NotReducible:
+        parts = sp.sift(sp.Mul.make_args(formula), lambda x: bool(x.is_rational_function(AGE)))
+        fraction = sp.Mul(*parts[True])
+        if not _tame(fraction):
+            raise
+        exact = fraction.xreplace({x: sp.Rational(f"{float(x):.15g}") for x in fraction.atoms(sp.Float)})
+        cancelled = sp.cancel(exact)
+        if not cancelled.is_polynomial(AGE):
+            raise
+        return expand(cancelled * sp.Mul(*parts[False]), AGE)
