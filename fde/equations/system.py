@@ -1,0 +1,204 @@
+"""Delay differential equations written as formulas, and solved in machine code."""
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from fde.equations.system_inputs import by_name, history_of, impulses_of, with_inputs
+from fde.errors import ModelError, suggestion
+from fde.formulas import TIME, check_params, formula
+from fde.solvers.compiled import METHODS
+from fde.solvers.options import check_options
+from fde.solvers.solution import Solution
+
+if TYPE_CHECKING:
+    from fde.equations.program import Program
+
+_HANDED_OVER = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "ddeint")
+_METHODS = {name.lower(): name for name in ("auto", *METHODS, *_HANDED_OVER)}
+
+
+class System:
+    """Ordinary, delay and integro-differential equations ``x'(t) = right side``.
+
+    Parameters
+    ----------
+    equations
+        The right side for each state. ``x`` is the present value, ``x(t - tau)`` an earlier one and
+        ``x'(t - tau)`` an earlier derivative. A delay may depend on time and on the state, and an
+        ``Integral`` may run over any part of the past.
+    params
+        The values of the other names. Those left out stay symbolic until the system is solved. A value
+        may also be a formula or function of ``t``, or a function that the equations call by that name.
+
+    Attributes
+    ----------
+    names : tuple of str
+    equations : dict
+        Each state's right side, as a sympy expression.
+    params : dict
+        The parameters' values.
+
+    Examples
+    --------
+    >>> system = System({"x": "-x(t - tau)"}, params={"tau": 1})
+    >>> round(float(system.solve((0, 5), history=1.0)["x"][-1]) * 120, 4)
+    19.0
+    """
+
+    def __init__(self, equations: Mapping[Any, Any], params: Mapping[Any, Any] | None = None) -> None:
+        if not isinstance(equations, Mapping) or not equations:
+            raise ModelError('equations must be a dict such as {"x": "-x(t - 1)"}')
+        self.names = tuple(key.name if isinstance(key, AppliedUndef) else str(key) for key in equations)
+        for name in self.names:
+            if not name.isidentifier() or name == TIME.name or self.names.count(name) > 1:
+                raise ModelError(f"equations: {name!r} cannot be the name of a state; choose another")
+        rights = {
+            name: formula(value, f"equations[{name!r}]", states=self.names, default=TIME)
+            for name, value in zip(self.names, equations.values(), strict=True)
+        }
+        self.equations, numbers = with_inputs(rights, params)
+        self.params = check_params(numbers)
+        for name in self.params.keys() & {TIME.name, *self.names}:
+            raise ModelError(f"params: {name!r} is the time or a state, so it cannot be a parameter too")
+
+    @property
+    def delays(self) -> tuple[sp.Expr, ...]:
+        """The discrete delays, as expressions. Those that are numbers come first, in rising order."""
+        found: set[sp.Expr] = set()
+        for right in self.equations.values():
+            variables = {x for integral in right.atoms(sp.Integral) for x in integral.variables}
+            pasts = [past for past in right.atoms(AppliedUndef) if past.name.rstrip("'") in self.names]
+            found |= {sp.expand_mul(TIME - past.args[0]) for past in pasts if not past.has(*variables)}
+        return tuple(sorted(found, key=lambda delay: (float(delay), "") if delay.is_number else (math.inf, str(delay))))
+
+    def solve(
+        self,
+        t_span: Any,
+        history: Any = None,
+        *,
+        params: Mapping[Any, Any] | None = None,
+        y0: Any = None,
+        jumps: Any = (),
+        method: str = "auto",
+        t_eval: Any = None,
+        events: Any = None,
+        rtol: float = 1e-6,
+        atol: Any = 1e-9,
+        max_step: float = math.inf,
+        first_step: float | None = None,
+        dense_output: bool = True,
+        nonnegative: Any = False,
+        impulses: Mapping[float, Any] | None = None,
+    ) -> Solution:
+        """Solve from ``t_span[0]`` to ``t_span[1]``.
+
+        Parameters
+        ----------
+        t_span
+            The start and the end.
+        history
+            The state before the start: a number, a vector, a function or formula of ``t``, a dict of
+            these by name, or an earlier solution. Without delays, ``y0`` will do instead.
+        params
+            Values that replace the system's own for this run. New numbers compile nothing.
+        method
+            ``"auto"`` starts with ``"dopri5"`` or, at tight tolerances, ``"dopri8"``, and uses
+            ``"radau9"`` while the problem is stiff. scipy's steppers and ``"ddeint"`` run through `solve_dde`.
+        y0, jumps, t_eval, events, rtol, atol, max_step, first_step, dense_output, nonnegative, impulses
+            As in `solve_dde`. ``y0``, ``atol`` and an impulse may be dicts by name. Jumps that the
+            formulas show are found without being declared.
+
+        Raises
+        ------
+        ModelError
+            For input that is not a solvable problem.
+        SolverError
+            If the run cannot go on. Its ``solution`` is the part computed.
+        """
+        from fde.equations.binding import bound_model
+        from fde.solvers.compiled.run import solve
+        from fde.solvers.driver import _adapted
+
+        name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
+        if name is None:
+            raise ModelError(f"there is no method {method!r}.{suggestion(method, _METHODS.values())}")
+        equations, numbers = with_inputs(self.equations, params, strict=True)
+        program = _program(tuple(equations.items()))
+        known = {x.name for x in program.parameters}
+        values = self.params | check_params(numbers)
+        past, rough, used = history_of(self._past(history, y0, program), self.names, values)
+        check_params(numbers, known | used | self.params.keys())
+        for missing in sorted(known - values.keys()):
+            hint = suggestion(missing, [*self.names, *values])
+            raise ModelError(f"unknown name {missing!r}: give the missing parameter in params, or correct it.{hint}")
+        shared = {
+            "jumps": [*_listed(jumps), *rough] if rough else jumps,
+            "t_eval": t_eval,
+            "events": events,
+            "impulses": impulses_of(impulses, self.names),
+            "rtol": rtol,
+            "atol": by_name(atol, self.names, "atol", [1e-9] * len(self.names)),
+            "max_step": max_step,
+            "first_step": first_step,
+            "dense_output": dense_output,
+        }
+        if isinstance(y0, Mapping):
+            start = check_options(t_span, past, names=self.names).y0
+            y0 = by_name(y0, self.names, "y0", start)
+        options = check_options(t_span, past, names=self.names, y0=y0, nonnegative=nonnegative, **shared)
+        model = bound_model(program, values, options.t0, options.t1)
+        if name not in _HANDED_OVER:
+            calls = [_adapted(event, 3, (), "an event", "(t, y, past)") for event in options.events or ()]
+            return solve(model, options, name, calls)
+        from fde.solvers.compiled.handover import solve_by
+
+        return solve_by(name, model, options, past, shared)
+
+    def _past(self, history: Any, y0: Any, program: "Program") -> Any:
+        if history is None and (y0 is None or program.sites or any(moving for _, moving in program.signals)):
+            raise ModelError("history is missing: give the state before the start, as in history=1.0")
+        return y0 if history is None else history
+
+    def reduce(self) -> "System":
+        """An equivalent system with added states in place of the integrals, or `NotReducible`."""
+        from fde.equations.reduction import reduce_system
+
+        return reduce_system(self)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}' = {right}" for name, right in self.equations.items())
+
+    def _repr_latex_(self) -> str:
+        rows = [rf"{sp.latex(sp.Symbol(name))}' &= {sp.latex(right)}" for name, right in self.equations.items()]
+        return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
+
+
+def _listed(jumps: Any) -> list[float]:
+    from fde.solvers.options import numbers
+
+    return numbers(() if jumps is None else jumps, "jumps").tolist()
+
+
+@lru_cache(maxsize=64)
+def _program(items: tuple[tuple[str, sp.Expr], ...]) -> "Program":
+    """Check that equations can be solved, and compile them."""
+    from fde.equations.program import Program
+
+    equations = dict(items)
+    for name, right in items:
+        for past in right.atoms(AppliedUndef):
+            if past.name.removesuffix("'") not in equations or len(past.args) != 1:
+                raise ModelError(
+                    f"equations[{name!r}]: {past} is not a state at one time, nor a function given in params."
+                    + suggestion(past.name, equations)
+                )
+        for integral in right.atoms(sp.Integral):
+            if any(len(limit) != 3 or limit[0] == TIME or limit[0].name in equations for limit in integral.limits):
+                raise ModelError(f"equations[{name!r}]: {integral} needs two limits and a variable of its own, like s")
+    symbols = {x.name for right in equations.values() for x in right.free_symbols}
+    return Program(equations, sorted(symbols - {TIME.name, *equations}))

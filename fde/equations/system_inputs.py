@@ -1,0 +1,90 @@
+"""The forms in which a `System` takes its history, its inputs and values by name."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from fde.errors import ModelError, suggestion
+from fde.formulas import TIME, External, Table, bind, breaks, formula, names_in, vectorized
+
+
+def by_name(value: Any, names: Sequence[str], what: str, defaults: Any = None) -> Any:
+    """A dict as a list in the order of ``names``. Anything else is returned as it is."""
+    if not isinstance(value, Mapping):
+        return value
+    given = {str(name): item for name, item in value.items()}
+    for name in given.keys() - set(names):
+        raise ModelError(f"{what}: there is no state {name!r}.{suggestion(name, names)}")
+    if defaults is None and (missing := [name for name in names if name not in given]):
+        raise ModelError(f"{what} has no value for {', '.join(missing)}; give one for every state")
+    return [given[name] if name in given else defaults[i] for i, name in enumerate(names)]
+
+
+def impulses_of(impulses: Any, names: Sequence[str]) -> Any:
+    if not isinstance(impulses, Mapping):
+        return impulses
+    return {t: by_name(change, names, f"impulses[{t}]", [0.0] * len(names)) for t, change in impulses.items()}
+
+
+def history_of(history: Any, names: Sequence[str], params: Mapping[str, float]) -> tuple[Any, list[float], set[str]]:
+    """The history as the solvers take it, the times at which its formulas break, and the names in them."""
+    parts = by_name(history, names, "history")
+    if isinstance(parts, str | sp.Expr):
+        parts = [parts] * len(names)
+    if not isinstance(parts, list | tuple) or not any(isinstance(part, str | sp.Expr) for part in parts):
+        return parts, [], set()
+    functions, rough, used = [], [], set()
+    for part in parts:
+        if isinstance(part, str | sp.Expr):
+            expr = formula(part, "history")
+            used |= names_in(expr)
+            part, points = _in_time(bind(expr, params))
+            rough += points
+        functions.append(part)
+    return functions, rough, used
+
+
+@lru_cache(maxsize=256)
+def _in_time(expr: sp.Expr) -> tuple[float | Callable[..., Any], list[float]]:
+    function = vectorized(expr, [TIME], "history")
+    if not expr.has(TIME):
+        return float(function(0.0)), []
+    return function, breaks(expr, TIME, -math.inf, math.inf).tolist()
+
+
+def with_inputs(equations: dict[str, sp.Expr], params: Any, strict: bool = False) -> tuple[dict[str, sp.Expr], Any]:
+    """Put into the equations the parameters that are not numbers, and return the rest.
+
+    With ``strict``, one that the equations do not use is an error.
+    """
+    if not isinstance(params, Mapping):
+        return equations, params
+    numbers = {}
+    for key, value in params.items():
+        name = str(key)
+        if isinstance(value, str | sp.Expr):
+            value = formula(value, f"params[{name!r}]", states=list(equations))
+        if not (value.free_symbols if isinstance(value, sp.Expr) else callable(value)):
+            numbers[name] = value
+        elif strict and name not in (known := names_in(*equations.values())):
+            raise ModelError(f"params: the model has no parameter {name!r}.{suggestion(name, sorted(known))}")
+        else:
+            equations = {state: _put(right, name, value) for state, right in equations.items()}
+    return equations, numbers
+
+
+def _put(right: sp.Expr, name: str, value: Any) -> sp.Expr:
+    """Replace ``name`` by a function of time, and ``name(x)`` by its value at ``x``."""
+
+    def at(*arguments: sp.Expr) -> sp.Expr:
+        if isinstance(value, sp.Expr | Table):
+            return formula(value, name).subs(TIME, arguments[0])
+        return External.of(value, name, *arguments)
+
+    if right.has(sp.Symbol(name)):
+        right = right.subs(sp.Symbol(name), formula(value, name, default=TIME))
+    return right.replace(lambda node: isinstance(node, AppliedUndef) and node.name == name, lambda f: at(*f.args))

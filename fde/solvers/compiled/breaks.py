@@ -1,0 +1,146 @@
+"""Breaking points during a run: those that constant delays schedule, and those found by watching signals.
+
+The order of a point is that of the lowest derivative that jumps. A signal is the argument of a lookup
+with a varying delay, which makes a breaking point where it crosses an earlier one, or a function whose
+sign chooses a branch of the model.
+"""
+
+import math
+
+from fde.solvers.compiled.native import call, helper, kernel
+from fde.solvers.compiled.past import evaluate, gap, piece, place, polynomial, rank
+from fde.solvers.compiled.workspace import FORGOTTEN, SLIDING, SMOOTH, WORKSPACE, Doubles, Workspace
+
+_SAMPLES = 6
+_MOST_STALLS = 50
+
+
+@helper
+def _push(w: Workspace, time: float, order: int) -> None:
+    heap, i = w.heap, w.heap_count
+    w.heap_count += 1
+    while i > 0 and heap[2 * ((i - 1) >> 1)] > time:
+        parent = (i - 1) >> 1
+        heap[2 * i], heap[2 * i + 1], i = heap[2 * parent], heap[2 * parent + 1], parent
+    heap[2 * i], heap[2 * i + 1] = time, order
+
+
+@helper
+def _pop(w: Workspace) -> int:
+    """Remove the earliest point and return its order. One at infinity always stays."""
+    w.heap_count -= 1
+    heap, count, i, order = w.heap, w.heap_count, 0, int(w.heap[1])
+    while 2 * i + 1 < count:
+        child = 2 * i + 1
+        if child + 1 < count and heap[2 * child + 2] < heap[2 * child]:
+            child += 1
+        if heap[2 * child] >= heap[2 * count]:
+            break
+        heap[2 * i], heap[2 * i + 1], i = heap[2 * child], heap[2 * child + 1], child
+    heap[2 * i], heap[2 * i + 1] = heap[2 * count], heap[2 * count + 1]
+    return order
+
+
+@helper
+def _crossed(w: Workspace, t: float, y: Doubles) -> int:
+    """Compute the signals, and return the lowest order of breaking point that they make."""
+    fault, order = w.fault, SMOOTH
+    place(w, t, y)
+    call(w.watch, (w, 0.0, w.signals))
+    if w.fault < FORGOTTEN:  # a signal may belong to a branch that is not in use
+        w.fault = fault
+    for k in range(w.signal_count):
+        falls = w.signals[k] < w.lower[k]
+        if falls or w.signals[k] >= w.upper[k]:
+            made = w.signal_orders[k]
+            if w.moving[k]:
+                made = max(made + w.mark_orders[w.regions[k] - int(falls)], 1)
+            order = min(order, made)
+    return order
+
+
+@helper
+def _crossed_at(w: Workspace, x: float) -> bool:
+    for i in range(w.n):
+        w.work[i] = polynomial(piece(w, w.count, i), w.width, x)
+    return _crossed(w, w.t + x * w.h, w.work) < SMOOTH
+
+
+@kernel(WORKSPACE)
+def crossing(w: Workspace) -> float:
+    """The fraction of the drafted step just after a signal first leaves its interval, or 2."""
+    for sample in range(1, _SAMPLES + 1):
+        before, after = (sample - 1) / _SAMPLES, sample / _SAMPLES
+        if _crossed_at(w, after):
+            while after - before > max(2 * gap(w, w.t) / w.h, 1e-15):
+                middle = (before + after) / 2
+                before, after = (before, middle) if _crossed_at(w, middle) else (middle, after)
+            return after
+    return 2.0
+
+
+@helper
+def _lock(w: Workspace) -> None:
+    """Hold each signal to the interval that it is in now."""
+    for k in range(w.signal_count):
+        value = w.signals[k]
+        if w.moving[k]:
+            w.regions[k] = region = rank(w.marks, w.mark_count, value)
+            w.lower[k] = w.marks[region - 1] if region else -math.inf
+            w.upper[k] = w.marks[region] if region < w.mark_count else math.nan
+        else:
+            w.lower[k], w.upper[k] = (0.0, math.nan) if value >= 0 else (-math.inf, 0.0)
+    w.locked = 1
+
+
+@helper
+def _first_step(w: Workspace) -> float:
+    """Hairer, Nørsett and Wanner's starting step, from one Euler step."""
+    size = speed = bend = 0.0
+    for i in range(w.n):
+        w.work[i] = 1 / max(w.atol[i] + w.rtol * abs(w.y[i]), 1e-30)
+        size, speed = max(size, abs(w.y[i]) * w.work[i]), max(speed, abs(w.f[i]) * w.work[i])
+    least = 1e3 * gap(w, w.t)
+    w.h = h = min(max(0.01 * size / speed if min(size, speed) > 1e-5 else 1e-6, least), w.stop - w.t)
+    for i in range(w.n):
+        w.y_new[i] = w.y[i] + h * w.f[i]
+    evaluate(w, w.t + h, w.y_new, w.f_new)
+    for i in range(w.n):
+        bend = max(bend, abs(w.f_new[i] - w.f[i]) * w.work[i] / h)
+    return max(min(100 * h, (0.01 / max(speed, bend, 1e-15)) ** w.exponent), least)
+
+
+@kernel(WORKSPACE)
+def restart(w: Workspace) -> float:
+    """Pass the breaking point at ``w.t``: record it, schedule those it causes, and look at the model anew."""
+    t, order, near = w.t, w.pending, gap(w, w.t)
+    w.latest, w.drafted, w.fault = math.inf, 0, 0
+    if order < SMOOTH or w.heap[0] <= t + near:
+        w.earliest = t + 2 * near
+    while w.heap[0] <= t + near:
+        order = min(order, _pop(w))
+    if w.signal_count:
+        w.locked = 0
+        made = _crossed(w, t, w.y)
+        order = min(order, made)
+        stalled = made <= 1 and t - w.last_crossing <= 1e-9 * max(abs(t), w.h_next)
+        w.stalls, w.last_crossing = w.stalls + 1 if stalled else 0, t
+    if order <= w.deepest:
+        if order < w.deepest or order <= 1:
+            w.marks[w.mark_count], w.mark_orders[w.mark_count] = t, order
+            w.mark_count += 1
+        for k in range(w.delay_count):
+            later = max(order + w.smoothing[k], 1)
+            if later <= (w.deepest if w.heap_count < w.crowded else 2) and t + w.delays[k] < w.t1:
+                _push(w, t + w.delays[k], later)
+    _lock(w)
+    if order <= 1 or w.located:
+        w.kinked = w.stale = 1
+        evaluate(w, t, w.y, w.f)
+    if w.h_next == 0:
+        w.latest = min(w.heap[0], w.stop) - 2 * near
+        w.h_next = _first_step(w)
+    w.pending, w.located = SMOOTH, 0
+    if w.stalls > _MOST_STALLS:
+        w.fault = SLIDING
+    return 0.0

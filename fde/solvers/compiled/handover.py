@@ -1,0 +1,117 @@
+"""A compiled right side as a Python function, for the steppers of `solve_dde`."""
+
+import ctypes
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fde.errors import SolverError
+from fde.solvers.compiled.model import Callbacks, Model, install
+from fde.solvers.compiled.workspace import DERIVATIVE, Doubles, Workspace
+from fde.solvers.driver import solve_dde
+from fde.solvers.options import Options
+from fde.solvers.solution import Solution
+
+_INT, _REAL, _POINTER = ctypes.c_int64, ctypes.c_double, ctypes.POINTER(ctypes.c_double)
+FUNCTION = ctypes.CFUNCTYPE(_REAL, ctypes.c_void_p, _REAL, ctypes.c_void_p)
+
+
+def solve_by(method: str, model: Model, options: Options, history: Any, given: dict[str, Any]) -> Solution:
+    """Solve by one of `solve_dde`'s methods. ``given`` holds the options that it takes as they are."""
+    handover = _Handover(model, options)
+    given = given | {"jumps": [*options.jumps, *model.jumps], "y0": options.y0, "nonnegative": options.nonnegative}
+    if not callable(history) and options.history.constant is not None:
+        history = options.history.constant
+    try:
+        with handover.callbacks.interruptible():
+            span = options.t0, options.t1
+            solution = solve_dde(handover.fun, span, history, delays=handover.delays, method=method, **given)
+    except SolverError as error:
+        error.solution.names = model.names
+        raise
+    solution.names = model.names
+    return solution
+
+
+class _Handover:
+    """``fun`` and ``delays`` for `solve_dde`. The model's lookups go to the ``past`` it is given."""
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model, self._w = model, Workspace()
+        w = self._w
+        self.callbacks = Callbacks(w)
+        install(w, model, self.callbacks, options.t0, options.t1, options.rtol)
+        w.stage, w.work, w.atol = np.zeros(w.n), np.zeros(w.n + len(model.signals)), options.atol
+        w.lower = np.zeros(len(model.signals))
+        w.lookup = self.callbacks.pointer(self._lookup, _INT, _INT, _INT, _REAL, _INT)
+        if model.integrals:
+            w.t0, w.edges = math.inf, np.array([math.inf])  # the kernel knows of no steps
+            w.integrate = self.callbacks.pointer(self._integrate, _INT, _INT, _REAL, _REAL, _REAL, _POINTER, _INT)
+        self._past: Any = lambda s: options.history(min(s, options.t0))
+        self._given: Doubles | None = None
+        moving = [self._delay(k) for k, (moves, _) in enumerate(model.signals) if moves]
+        self.delays = [*(delay for delay in model.delays if delay < math.inf), *moving]
+
+    def _run(self, address: int, s: float = 0.0) -> float:
+        value = FUNCTION(address)(self._w.address, s, self._w.work.ctypes.data)
+        self.callbacks.check()
+        return value
+
+    def fun(self, t: float, y: Doubles, past: Any) -> Doubles:
+        w = self._w
+        w.now, w.stage[:], self._past = t, y, past
+        self._run(self._model.rhs)
+        return w.work[: w.n].copy()
+
+    def _delay(self, k: int) -> Callable[[float, Doubles], float]:
+        def delay(t: float, y: Doubles) -> float:
+            w, past = self._w, self._past
+            w.now, w.stage[:] = t, y
+            self._past = _Clamped(past)
+            try:
+                self._run(self._model.watch)
+            finally:
+                self._past = past
+            return t - w.work[k]
+
+        return delay
+
+    def _lookup(self, _: int, site: int, component: int, s: float, flags: int) -> float:
+        if self._given is not None:
+            return self._given[component]
+        return (self._past.derivative(s) if flags & DERIVATIVE else self._past(s))[component]
+
+    def _integrate(self, address: int, k: int, a: float, b: float, origin: float, cuts: Any, count: int) -> float:
+        from fde.solvers.compiled.quadrature import integrate
+
+        _, kernel, factor = self._model.integrals[k].functions
+        if not (kernel and origin == self._w.now and a <= b and hasattr(self._past, "integral")):
+            return integrate.call(address, k, a, b, origin, ctypes.cast(cuts, ctypes.c_void_p), count)
+
+        def of(y: Doubles) -> float:
+            self._given = np.reshape(y, self._w.n)
+            try:
+                return self._run(factor)
+            finally:
+                self._given = None
+
+        edges = sorted({a, b, *(cut for cut in cuts[:count] if a < cut < b)})
+        parts = [self._past.integral(lambda s: self._run(kernel, s), *part, of=of) for part in pairwise(edges)]
+        return float(np.sum(parts))
+
+
+class _Clamped:
+    """The past for working out delays, which may belong to branches not in use and so look ahead."""
+
+    def __init__(self, past: Any) -> None:
+        self._past = past
+
+    def __call__(self, s: float) -> Doubles:
+        model = getattr(self._past, "_model", None)
+        return self._past(s if model is None else min(s, model.t))
+
+    def derivative(self, s: float) -> Doubles:
+        return self._past.derivative(s)

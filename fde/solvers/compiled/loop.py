@@ -1,0 +1,131 @@
+"""The main loop: choose a step, try it, and keep it or try again."""
+
+import math
+
+from fde.solvers.compiled.native import call, helper, inlined, kernel
+from fde.solvers.compiled.past import evaluate, gap, piece, polynomial, tolerance, worse
+from fde.solvers.compiled.workspace import (
+    ARRIVED,
+    FORGOTTEN,
+    FULL,
+    NOT_FINITE,
+    RUNNING,
+    SLIDING,
+    SMOOTH,
+    SWITCH,
+    TOO_SMALL,
+    WORKSPACE,
+    Workspace,
+)
+
+_SAFETY = 0.85
+_MOST_AIMS = 5
+
+
+@inlined
+def _try(w: Workspace) -> float:
+    w.drafted = w.fault = 0
+    error = call(w.stepper, (w,))
+    for i in range(w.n):
+        # The last coefficient depends on every stage, so a NaN in any of them shows there.
+        error += 0 * (w.y_new[i] + (piece(w, w.count, i)[w.degree] if w.drafted else 0.0))
+        if w.y_new[i] < w.floors[i]:
+            error = worse(error, -w.y_new[i] / tolerance(w, i))
+    return error
+
+
+@inlined
+def _take_step(w: Workspace) -> int:
+    """Advance by one step, which ends no later than the next breaking point."""
+    t, target = w.t, min(w.heap[0], w.stop)
+    if w.stop - target <= gap(w, w.stop):
+        target = w.stop
+    w.latest = target - 2 * gap(w, target)
+    wish, aim, aims, growth = min(w.h_next, w.max_step), math.inf, 0, 6.0
+    while True:
+        h = wish
+        if w.shortest < h < 2 * w.shortest and not w.implicit:  # cheaper than iterating
+            h = w.shortest * (1 - 1e-9)
+        h = min(h, aim)
+        end = target if t + 1.02 * h >= target and h != aim else min(t + h, target)
+        if end - t > w.max_step * (1 + 1e-9):
+            end = t + h / 2
+        w.h = h = end - t
+        error = _try(w)
+        if error != error and w.locked and w.signal_count and w.fault < FORGOTTEN:
+            w.locked = 0  # a branch may be undefined beyond its condition
+            error = _try(w)
+            w.locked = 1
+        if w.fault >= FORGOTTEN:
+            return w.fault
+        fraction = call(w.crossing, (w,)) if w.signal_count and error < 100 else 2.0
+        if fraction < 1 - 1e-6 and aims < _MOST_AIMS and h > 16 * gap(w, t):
+            aim, aims = max(fraction * h * (1 + 1e-7), 8 * gap(w, t)), aims + 1
+            continue
+        if error <= 1:
+            break
+        w.rejected += 1
+        wish, growth = h * (max(0.2, _SAFETY * error**-w.exponent) if error < math.inf else 0.25), 1.0
+        if wish < gap(w, t) / 2:
+            return w.fault if w.fault else TOO_SMALL if error == error else NOT_FINITE
+    if fraction <= 1:
+        w.located = 1
+        if fraction < 1:
+            end = t + fraction * h
+        for i in range(w.n):
+            w.y_new[i] = polynomial(piece(w, w.count, i), w.width, fraction)
+    w.y, w.y_new, w.f, w.f_new = w.y_new, w.y, w.f_new, w.f
+    w.count += 1
+    w.steps += 1
+    w.t = w.edges[w.count] = end
+    w.drafted, w.kinked = 0, int(h < 0.05 * wish)
+    # Gustafsson's controller: a rising error shortens the step before it has to be rejected.
+    level = math.log(max(error, 1e-8))
+    factor = min(growth, _SAFETY * math.exp(w.exponent * (0.2 * w.last_error - 0.85 * level)))
+    w.last_error = max(level, -6.0)
+    if w.implicit and not w.stale and 0.95 < factor < 1.25:
+        factor = 1.0
+    w.h_next = max(h * factor, wish if h < 0.9 * wish and factor > 1 else 0.0, gap(w, end))
+    return RUNNING
+
+
+@helper
+def _project(w: Workspace) -> None:
+    """Lift to zero the components that may not be negative."""
+    moved = False
+    for i in range(w.n):
+        if w.y[i] < w.floors[i]:
+            w.y[i], moved = 0.0, True
+    if moved:
+        w.kinked = 1
+        evaluate(w, w.t, w.y, w.f)
+
+
+@kernel(WORKSPACE)
+def advance(w: Workspace) -> float:
+    """Take at most ``w.budget`` steps, and return the reason for stopping."""
+    home, spare, status = w.y, w.y_new, RUNNING
+    for _ in range(w.budget):
+        near = gap(w, w.t)
+        if w.t >= w.stop - near:
+            status = ARRIVED
+        elif w.count >= w.capacity or w.mark_count >= w.mark_room or w.heap_count + w.delay_count >= w.heap_room:
+            status = FULL
+        elif w.patience and w.evidence >= w.patience:
+            status = SWITCH
+        elif w.pending < SMOOTH or w.located or w.heap[0] <= w.t + near:
+            call(w.restart, (w,))
+            if w.fault == SLIDING or w.fault >= FORGOTTEN:
+                status = w.fault
+        if status == RUNNING:
+            status = _take_step(w)
+        if status != RUNNING:
+            break
+        if w.bounded:
+            _project(w)
+        suited = w.stiffness > w.threshold if w.implicit else w.stiffness < w.threshold
+        w.evidence = max(w.evidence - 2, 0) if suited else w.evidence + 1
+    for i in range(w.n):  # steps swap the two buffers, and Python knows only one
+        home[i] = w.y[i]
+    w.y, w.y_new = home, spare
+    return status

@@ -1,0 +1,230 @@
+"""Kernels that read the solution at earlier times."""
+
+import math
+
+from fde.solvers.compiled.native import call, helper, inlined, kernel, shifted
+from fde.solvers.compiled.workspace import (
+    DERIVATIVE,
+    FORGOTTEN,
+    FUTURE,
+    INT,
+    MOVING,
+    POINTER,
+    REAL,
+    SPREAD,
+    WORKSPACE,
+    Doubles,
+    Workspace,
+)
+
+FIT_TERMS = 16
+
+
+@inlined
+def gap(w: Workspace, t: float) -> float:
+    """The distance within which times near ``t`` differ only by rounding."""
+    return 4e-15 * max(abs(t), w.time_scale)
+
+
+@inlined
+def polynomial(c: Doubles, width: int, x: float) -> float:
+    value = c[width - 1]
+    for j in range(2, width + 1):
+        value = value * x + c[width - j]
+    return value
+
+
+@helper
+def slope(c: Doubles, width: int, x: float) -> float:
+    value = 0.0
+    for j in range(1, width):
+        value = value * x + (width - j) * c[width - j]
+    return value
+
+
+@inlined
+def piece(w: Workspace, i: int, component: int) -> Doubles:
+    return shifted(w.pieces, (i * w.n + component) * w.width)
+
+
+@helper
+def rank(values: Doubles, count: int, x: float) -> int:
+    """How many of the first ``count`` rising values are at most ``x``."""
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) >> 1
+        if values[middle] <= x:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _find(edges: Doubles, count: int, guess: int, s: float) -> int:
+    """The piece, of ``count``, that holds ``s``; it is usually next to the guess."""
+    if edges[guess] <= s:
+        if guess + 1 >= count or s < edges[guess + 1]:
+            return guess
+        if guess + 2 >= count or s < edges[guess + 2]:
+            return guess + 1
+    elif guess > 0 and edges[guess - 1] <= s:
+        return guess - 1
+    return max(rank(edges, count, s) - 1, 0)
+
+
+@helper
+def ahead(w: Workspace, component: int, s: float, derivative: int) -> float:
+    """The best guess at the solution inside the step in hand."""
+    if w.kinked and not w.drafted:
+        return w.f[component] if derivative else w.y[component] + (s - w.t) * w.f[component]
+    i = w.count if w.drafted else w.count - 1
+    x = (s - w.edges[i]) * w.rates[i]
+    if derivative:
+        return slope(piece(w, i, component), w.width, x) * w.rates[i]
+    return polynomial(piece(w, i, component), w.width, x)
+
+
+@helper
+def fitted_piece(edges: Doubles, count: int, s: float) -> int:
+    low, high = 0, count - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if s < edges[middle + 1]:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@helper
+def fitted(edges: Doubles, count: int, series: Doubles, n: int, s: float) -> float:
+    """The first of ``n`` interleaved Chebyshev series on falling intervals, by Clenshaw's recurrence."""
+    i = fitted_piece(edges, count, s)
+    x = 2 * (s - edges[i + 1]) / (edges[i] - edges[i + 1]) - 1
+    c, b0, b1 = shifted(series, i * n * FIT_TERMS), 0.0, 0.0
+    for j in range(1, FIT_TERMS):
+        b0, b1 = 2 * x * b0 + (c[FIT_TERMS - j] - b1), b0
+    return c[0] + x * b0 - b1
+
+
+@helper
+def _history(w: Workspace, component: int, s: float, flags: int) -> float:
+    if not w.recall:
+        return 0.0 if flags & DERIVATIVE else w.recalled[component]
+    if flags == SPREAD:
+        if s < w.fit_edges[w.fit_count]:
+            call(w.extend, (s, 0))
+        if s >= w.fit_edges[w.fit_count]:
+            return fitted(w.fit_edges, w.fit_count, shifted(w.fit, component * FIT_TERMS), w.n, s)
+    if flags & DERIVATIVE or s != w.recalled_at:
+        w.recalled_at = math.nan if flags & DERIVATIVE else s
+        call(w.recall, (s, flags & DERIVATIVE))
+    return w.recalled[component]
+
+
+@helper
+def _held(w: Workspace, site: int, s: float, flags: int) -> float:
+    """Keep a moving lookup on its side of a jump until the crossing has been located."""
+    region, jump = w.regions[site], flags & DERIVATIVE
+    if region > 0 and w.mark_orders[region - 1] <= jump:
+        s = max(s, w.lower[site] + gap(w, w.lower[site]))
+    if region < w.mark_count and w.mark_orders[region] <= jump:
+        s = min(s, w.upper[site] - gap(w, w.upper[site]))
+    return s
+
+
+@kernel(WORKSPACE, INT, INT, REAL, INT)
+def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> float:
+    """One component at the time ``s``, or NaN with the reason in ``w.fault``."""
+    if flags:
+        if not math.isfinite(s):
+            return math.nan
+        if s > w.now + gap(w, w.now) + w.rtol * w.h:
+            w.fault, w.fault_time = FUTURE, s
+            return math.nan
+        w.reach = max(w.reach, w.now - s)
+        if flags & MOVING and w.locked:
+            s = _held(w, site, s, flags)
+    if s >= w.t:
+        if s >= w.now and not flags & (SPREAD | DERIVATIVE):
+            return w.stage[component]
+        w.overlap = 1
+        value = ahead(w, component, s, flags & DERIVATIVE)
+    elif s >= w.edges[0]:
+        w.cursors[site] = i = _find(w.edges, w.count, w.cursors[site], s)
+        x = (s - w.edges[i]) * w.rates[i]
+        if flags & DERIVATIVE:
+            return slope(piece(w, i, component), w.width, x) * w.rates[i]
+        value = polynomial(piece(w, i, component), w.width, x)
+    elif s < w.t0:
+        return _history(w, component, s, flags)
+    else:
+        w.fault = FORGOTTEN
+        return math.nan
+    return 0.0 if value < w.floors[component] and not flags & DERIVATIVE else value
+
+
+@kernel(POINTER, POINTER, POINTER, INT, INT, INT, POINTER, INT, INT, POINTER)
+def sample(
+    edges: Doubles,
+    rates: Doubles,
+    pieces: Doubles,
+    count: int,
+    n: int,
+    width: int,
+    times: Doubles,
+    size: int,
+    derivative: int,
+    out: Doubles,
+) -> float:
+    """Fill ``out``, of shape (n, size), with the solution or its derivative."""
+    i = 0
+    for k in range(size):
+        i = _find(edges, count, i, times[k])
+        x = (times[k] - edges[i]) * rates[i]
+        for j in range(n):
+            c = shifted(pieces, (i * n + j) * width)
+            out[j * size + k] = slope(c, width, x) * rates[i] if derivative else polynomial(c, width, x)
+    return 0.0
+
+
+@helper
+def _evaluate_bounded(w: Workspace, y: Doubles, out: Doubles) -> None:
+    clipped = shifted(w.floors, w.n)
+    for i in range(w.n):
+        clipped[i] = 0.0 if y[i] < w.floors[i] else y[i]
+    w.stage = clipped
+    call(w.rhs, (w, 0.0, out))
+    for i in range(w.n):
+        if y[i] <= w.floors[i] and out[i] < 0:
+            out[i] = 0.0
+
+
+@inlined
+def place(w: Workspace, t: float, y: Doubles) -> None:
+    """Set the point at which the model's functions are evaluated."""
+    w.now = max(min(t, w.latest), w.earliest)
+    w.stage = y
+
+
+@inlined
+def evaluate(w: Workspace, t: float, y: Doubles, out: Doubles) -> None:
+    """The right side."""
+    place(w, t, y)
+    w.evaluations += 1
+    if w.bounded:
+        _evaluate_bounded(w, y, out)
+    else:
+        call(w.rhs, (w, 0.0, out))
+
+
+@inlined
+def tolerance(w: Workspace, i: int) -> float:
+    return w.atol[i] + w.rtol * max(abs(w.y[i]), abs(w.y_new[i]))
+
+
+@inlined
+def worse(error: float, other: float) -> float:
+    """The larger of two errors; a NaN in either is kept."""
+    return other if other > error or other != other else error

@@ -1,0 +1,239 @@
+"""Integrals over the past, to a tolerance, at a cost that grows only as the logarithm of its length.
+
+The variable is the lag. The range is walked from the recent end, cut wherever the kernel or the solution
+is known not to be smooth, and each part is bisected until a Gauss rule resolves it. Where the integrand is
+a kernel times a function of the past state alone, that function is summed once over blocks of 16, 32,
+64, ... steps into weights for the rule's nodes. A distant block then costs one rule, however long it is.
+"""
+
+import math
+
+import numpy as np
+
+from fde.solvers.compiled.native import call, helper, inlined, kernel, local, shifted
+from fde.solvers.compiled.past import fitted_piece, gap, rank
+from fde.solvers.compiled.workspace import DIVERGENT, INT, POINTER, REAL, WORKSPACE, Doubles, Workspace
+
+POINTS = 16
+LEAF = 16  # steps in the smallest block
+NODE = POINTS + 1  # a block's weights, and the integral of the absolute value
+# The columns of ``w.integrals``: three functions, a range of ``w.cuts``, and the leaves built so far.
+INTEGRAND, KERNEL, FACTOR, FIRST_CUT, END_CUT, BUILT, COLUMNS = range(7)
+
+_X, _W = np.polynomial.legendre.leggauss(POINTS)
+NODES, WEIGHTS = (_X + 1) / 2, _W / 2
+_TO_SERIES = np.ascontiguousarray(
+    (np.polynomial.legendre.legvander(_X, POINTS - 1) * _W[:, None] * (np.arange(POINTS) + 0.5)).T
+)
+_MOST_PANELS = 2000
+
+
+@inlined
+def _terms(values: Doubles, degree: int) -> float:
+    """The size of two neighbouring terms of the Legendre series through the values."""
+    even = odd = 0.0
+    for j in range(POINTS):
+        even += _TO_SERIES[degree, j] * values[j]
+        odd += _TO_SERIES[degree + 1, j] * values[j]
+    return abs(even) + abs(odd)
+
+
+@helper
+def _rule(w: Workspace, g: int, a: float, b: float, anchor: float, length: float) -> tuple[float, float, float]:
+    """The integral, that of the absolute value, and the error.
+
+    With a ``length``, the variable is v, where s = anchor + length * exp(-v).
+    """
+    values, total, mass = local(POINTS), 0.0, 0.0
+    for j in range(POINTS):
+        s, weight = a + (b - a) * NODES[j], 1.0
+        if length:
+            offset = length * math.exp(-s)
+            s, weight = anchor + offset, abs(offset)
+        values[j] = weight * call(g, (w, s, values))
+        total += WEIGHTS[j] * values[j]
+        mass += WEIGHTS[j] * abs(values[j])
+    tail = _terms(values, POINTS - 2)
+    decay = min(1.0, 5 * tail / (_terms(values, POINTS - 6) + 1e-300))
+    return (b - a) * total, (b - a) * mass, 0.5 * (b - a) * tail * decay * decay
+
+
+@helper
+def _remainder(w: Workspace, g: int, anchor: float, offset: float) -> float:
+    """The integral over the last ``offset`` next to a singularity, taken to be a power."""
+    near, far = (anchor + offset) - anchor, (anchor + 16 * offset) - anchor
+    inner, outer = call(g, (w, anchor + near, w.work)), call(g, (w, anchor + far, w.work))
+    power = 1 + math.log(outer / inner) / math.log(far / near) if outer / inner > 0 else 1.0
+    if power < 1e-3:
+        w.fault = DIVERGENT
+        return math.nan
+    return inner * abs(near) * (offset / near) ** power / power
+
+
+@helper
+def _adaptive(w: Workspace, g: int, a: float, b: float, scale: float) -> tuple[float, float]:
+    """Integrate over a part on which only the ends may be singular; return the mass too."""
+    stack, top, total, mass, missed = local(320), 0, 0.0, 0.0, 0.0
+    low, high, anchor, length = a, b, 0.0, 0.0
+    for panels in range(_MOST_PANELS + 80):
+        value, size, error = _rule(w, g, low, high, anchor, length)
+        scale = max(scale, size)
+        allowed = max(0.1 * w.rtol, 1e-14) * scale
+        if error > allowed and panels < _MOST_PANELS and top < 70 and high - low > 1e-13 * abs(high):
+            middle, reach = (low + high) / 2, high - low
+            if not length and reach < 0.3 * (b - a) and (low == a or high == b):
+                end, signed = (a, reach) if low == a else (b, -reach)
+                depth = min(60.0, math.log(reach / (1e-10 * abs(end) + 1e-300)))
+                if depth > 6:
+                    total += _remainder(w, g, end, signed * math.exp(-depth))
+                    low, middle, high, anchor, length = 0.0, min(depth / 2, 8.0), depth, end, signed
+            entry = shifted(stack, 4 * top)
+            entry[0], entry[1], entry[2], entry[3] = middle, high, anchor, length
+            high, top = middle, top + 1
+            continue
+        total, mass = total + value, mass + size
+        if error > allowed:
+            missed += error
+        if top == 0 or total != total:
+            break
+        top -= 1
+        low, high, anchor, length = stack[4 * top], stack[4 * top + 1], stack[4 * top + 2], stack[4 * top + 3]
+    if missed > 10 * w.rtol * scale + 1e-3 * w.atol[0] and b - a > 1e-9 * abs(b):
+        w.inexact = min(w.inexact, w.now)
+    return total, mass
+
+
+@inlined
+def _block(w: Workspace, k: int, end: int, leaves: int) -> Doubles:
+    """The weights of the block of so many leaves that ends before leaf ``end``."""
+    return shifted(w.tree, (k * 2 * (w.capacity // LEAF) + 2 * end - leaves - 1) * NODE)
+
+
+@helper
+def _gather(block: Doubles, x: float, weight: float) -> None:
+    """Share a weight at ``x``, in [0, 1], among the nodes, as interpolation does."""
+    shares, total = local(POINTS), 0.0
+    for j in range(POINTS):
+        distance = x - NODES[j]
+        shares[j] = _TO_SERIES[POINTS - 1, j] / (distance if distance else 1e-200)
+        total += shares[j]
+    for j in range(POINTS):
+        block[j] += weight * (shares[j] / total)
+
+
+@helper
+def _build(w: Workspace, k: int, end: int) -> None:
+    """Sum the leaf before ``end``, and every larger block that it completes."""
+    leaves = 1
+    while end % leaves == 0:
+        block, start = _block(w, k, end, leaves), w.edges[(end - leaves) * LEAF]
+        length = w.edges[end * LEAF] - start
+        for j in range(NODE):
+            block[j] = 0.0
+        for part in range(LEAF if leaves == 1 else 2):
+            steps = 1 if leaves == 1 else leaves * LEAF // 2
+            first = (end - leaves) * LEAF + part * steps
+            a, h = w.edges[first], w.edges[first + steps] - w.edges[first]
+            child = _block(w, k, (first + steps) // LEAF, leaves // 2)
+            for j in range(POINTS):
+                if leaves == 1:
+                    weight = h * WEIGHTS[j] * call(w.integrals[k * COLUMNS + FACTOR], (w, a + h * NODES[j], block))
+                    block[POINTS] += abs(weight)
+                else:
+                    weight = child[j]
+                    block[POINTS] += child[POINTS] / POINTS
+                _gather(block, (a - start + h * NODES[j]) / length, weight)
+        leaves *= 2
+
+
+@helper
+def _far(w: Workspace, k: int, edge: int, origin: float, limit: float, scale: float) -> tuple[int, float, float]:
+    """Integrate over the longest block before an edge on which the kernel is resolved; give its steps."""
+    row, end, values = shifted(w.integrals, k * COLUMNS), edge // LEAF, local(POINTS)
+    leaves = end & -end
+    while leaves:
+        start = w.edges[(end - leaves) * LEAF]
+        length = w.edges[edge] - start
+        if origin - start <= limit and length < 2 * (origin - w.edges[edge]):
+            while row[BUILT] < end:
+                row[BUILT] += 1
+                _build(w, k, row[BUILT])
+            block, total, mean = _block(w, k, end, leaves), 0.0, 0.0
+            for j in range(POINTS):
+                values[j] = call(row[KERNEL], (w, origin - start - length * NODES[j], values))
+                total += block[j] * values[j]
+                mean += WEIGHTS[j] * abs(values[j])
+            mass = min(mean * block[POINTS], 100 * abs(total))
+            if _terms(values, POINTS - 2) * block[POINTS] <= max(0.3 * w.rtol, 1e-13) * max(mass, scale):
+                return leaves * LEAF, total, mean * block[POINTS]
+        leaves >>= 1
+    return 0, 0.0, 0.0
+
+
+@helper
+def _smooth_until(w: Workspace, origin: float, s: float, limit: float) -> float:
+    """The lag, after ``s`` and at most ``limit``, up to which the past has no known feature."""
+    u = origin - s - 2 * gap(w, origin - s) - 2 * gap(w, origin)
+    if u > w.t0:
+        edge = rank(w.edges, w.count + 1, u) - 1
+        # Stay clear of a block's end, so that a part is never so short that a singularity is just beyond it.
+        edge = max(edge - 4 if s <= 0 else edge, 0) // LEAF * LEAF
+        limit = min(limit, origin - w.edges[edge]) if u > w.edges[0] else limit
+    elif w.recall:
+        if u < w.fit_edges[w.fit_count]:
+            call(w.extend, (origin - limit, 0))
+        if w.fit_count and u >= w.fit_edges[w.fit_count]:
+            limit = min(limit, origin - w.fit_edges[fitted_piece(w.fit_edges, w.fit_count, u) + 1])
+    mark = rank(w.marks, w.mark_count, u) - 1
+    while mark >= 0 and origin - w.marks[mark] < limit:
+        if w.mark_orders[mark] <= 4:
+            return origin - w.marks[mark]
+        mark -= 1
+    return limit
+
+
+@kernel(WORKSPACE, INT, REAL, REAL, REAL, POINTER, INT)
+def integrate(w: Workspace, k: int, a: float, b: float, origin: float, cuts: Doubles, cut_count: int) -> float:
+    """Integral number ``k`` from ``a`` to ``b``. At the lag s its integrand looks at the time origin - s."""
+    sign, row = 1.0, shifted(w.integrals, k * COLUMNS)
+    if b < a:
+        a, b, sign = b, a, -1.0
+    if not (math.isfinite(a) and b == b):
+        return math.nan
+    fixed, fixed_count = shifted(w.cuts, row[FIRST_CUT]), row[END_CUT] - row[FIRST_CUT]
+    horizon = w.horizons[k]
+    for j in range(cut_count):
+        if cuts[j] < b:
+            horizon = max(horizon, cuts[j])
+    s, total, mass = a, 0.0, 0.0
+    # Beyond the kernel's horizon, windows double until what they add has died away.
+    window, window_mass, previous = a + max((horizon - a) / 2, 1e-3), 0.0, 0.0
+    while s < b and total == total:
+        limit = min(b, window) if s >= origin - w.t0 or origin != origin or not row[KERNEL] else b
+        j = rank(fixed, fixed_count, s)
+        if j < fixed_count:
+            limit = min(limit, fixed[j])
+        for j in range(cut_count):
+            if s < cuts[j] < limit:
+                limit = cuts[j]
+        scale, steps, value, size = 0.1 * mass + 1e-14 * w.masses[k], 0, 0.0, 0.0
+        if row[KERNEL] and s > 0 and origin - s > w.edges[0]:
+            edge = rank(w.edges, w.count, origin - s + gap(w, origin)) - 1
+            if edge % LEAF == 0 and origin - w.edges[edge] == s:
+                steps, value, size = _far(w, k, edge, origin, limit, scale)
+                if steps:
+                    limit = origin - w.edges[edge - steps]
+        if not steps:
+            if origin == origin:
+                limit = _smooth_until(w, origin, s, limit)
+            value, size = _adaptive(w, row[INTEGRAND], s, limit, scale)
+        s, total, mass, window_mass = limit, total + value, mass + size, window_mass + size
+        if s >= window:
+            if s >= horizon and window_mass**2 <= 0.03 * w.rtol * mass * (previous - window_mass):
+                break
+            if s > 1e150:
+                w.fault = DIVERGENT
+                return math.nan
+            window, window_mass, previous = 2 * s - a, 0.0, window_mass
+    w.masses[k] = mass if mass < math.inf else 0.0
+    return sign * total

@@ -1,0 +1,213 @@
+"""Radau IIA collocation with five stages: order 9, L-stable.
+
+Later steps read the collocation polynomial, so the step size is chosen for its error inside the step,
+which the usual estimate does not see in stiff components. That error is the defect, filtered by the
+factored Newton matrix.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from fde.solvers.compiled.native import call, helper, kernel, shifted
+from fde.solvers.compiled.past import ahead, evaluate, piece, place, polynomial, slope, tolerance, worse
+from fde.solvers.compiled.workspace import WORKSPACE, Complexes, Doubles, Integers, Workspace
+
+STAGES = 5
+SYSTEMS = 3  # the inverse of the Butcher matrix has one real eigenvalue and two conjugate pairs
+_MOST_ITERATIONS = 10
+_PROBES = (0.17, 0.72)
+
+
+@cache
+def tables() -> tuple[Doubles, Complexes]:
+    """The nodes, the inverse Butcher matrix and the interpolation matrix; then the eigendecomposition."""
+    nodes = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
+    nodes[-1] = 1
+    powers = np.arange(1, STAGES + 1)
+    interpolation = np.linalg.inv(nodes[:, None] ** powers)
+    inverse = (powers * nodes[:, None] ** (powers - 1)) @ interpolation
+    values, right = np.linalg.eig(inverse)
+    kept = np.argsort(values.imag)[STAGES - SYSTEMS :]
+    spectrum = [values[kept], np.linalg.inv(right)[kept].ravel(), (right[:, kept] * [1, 2, 2]).T.ravel()]
+    return np.vstack([nodes, inverse, interpolation]), np.concatenate(spectrum)
+
+
+@helper
+def _factor(a: Complexes, pivots: Integers, n: int) -> None:
+    """LU with row exchanges, in place, keeping the pivots' reciprocals. Zeros cost almost nothing."""
+    for k in range(n):
+        best, largest = k, 0.0
+        for i in range(k, n):
+            size = abs(a[i * n + k].real) + abs(a[i * n + k].imag)
+            if size > largest:
+                best, largest = i, size
+        pivots[k], end = best, k
+        for j in range(n):
+            a[k * n + j], a[best * n + j] = a[best * n + j], a[k * n + j]
+            if a[k * n + j] != 0:
+                end = j
+        pivot = a[k * n + k]
+        a[k * n + k] = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
+        for i in range(k + 1, n):
+            if a[i * n + k] != 0:
+                a[i * n + k] = multiplier = a[i * n + k] * a[k * n + k]
+                for j in range(k + 1, end + 1):
+                    a[i * n + j] -= multiplier * a[k * n + j]
+
+
+@helper
+def _solve(w: Workspace, system: int, x: Complexes) -> None:
+    n = w.n
+    a, pivots = shifted(w.factors, system * n * n), shifted(w.pivots, system * n)
+    for i in range(n):
+        total, x[pivots[i]] = x[pivots[i]], x[i]
+        for j in range(i):
+            total -= a[i * n + j] * x[j]
+        x[i] = total
+    for i in range(n - 1, -1, -1):
+        total = x[i]
+        for j in range(i + 1, n):
+            total -= a[i * n + j] * x[j]
+        x[i] = total * a[i * n + i]
+
+
+@helper
+def _linearize(w: Workspace) -> None:
+    n, y, base, f = w.n, w.work, shifted(w.work, w.n), shifted(w.work, 2 * w.n)
+    exact = w.jacobian != 0 and not w.bounded
+    if exact:
+        for j in range(n * n):
+            w.matrix[j] = 0.0
+        place(w, w.t, w.y)
+        call(w.jacobian, (w, 0.0, w.matrix))
+        for j in range(n * n):
+            exact = exact and math.isfinite(w.matrix[j])
+    if not exact:
+        for i in range(n):
+            y[i] = w.y[i]
+        evaluate(w, w.t, y, base)
+        for j in range(n):
+            y[j] += 1.5e-8 * max(abs(y[j]), w.atol[j], 1e-3 * abs(w.h * base[j]), 1e-100)
+            evaluate(w, w.t, y, f)
+            for i in range(n):
+                w.matrix[i * n + j] = (f[i] - base[i]) / (y[j] - w.y[j]) if y[i] > w.floors[i] else 0.0
+            y[j] = w.y[j]
+    if w.patience:  # a few rounds of the power method give the spectral radius, roughly
+        for i in range(n):
+            y[i] = math.sin(i + 1.0)
+        size = 0.0
+        for rounds in range(4):
+            for i in range(n):
+                f[i] = 0.0
+                for j in range(n):
+                    f[i] += w.matrix[i * n + j] * y[j]
+            before, size = size, 1e-300
+            for i in range(n):
+                size = max(size, abs(f[i]))
+            for i in range(n):
+                y[i] = f[i] / size
+            if rounds == 3:
+                w.radius = math.sqrt(before * size)
+    w.stale, w.factored = 0, 0.0
+
+
+@helper
+def _draft(w: Workspace, z: Doubles) -> None:
+    for i in range(w.n):
+        c = piece(w, w.count, i)
+        c[0] = w.y[i]
+        for power in range(1, w.width):
+            total = 0.0
+            if power <= STAGES:
+                for s in range(STAGES):
+                    total += w.table[(STAGES + power) * STAGES + s] * z[s * w.n + i]
+            c[power] = total
+        w.y_new[i] = w.y[i] + z[(STAGES - 1) * w.n + i]
+    w.rates[w.count], w.drafted = 1 / w.h, 1
+
+
+@helper
+def _newton(w: Workspace) -> int:
+    """Solve for the stages. Return the number of iterations, or 0 if they do not converge."""
+    n, y, z, residual = w.n, w.work, shifted(w.work, w.n), shifted(w.work, (1 + STAGES) * w.n)
+    x, left = shifted(w.factors, SYSTEMS * n * n), shifted(w.spectrum, SYSTEMS)
+    right = shifted(left, SYSTEMS * STAGES)
+    for s in range(STAGES):
+        for i in range(n):
+            z[s * n + i] = 0.0 if w.kinked else ahead(w, i, w.t + w.table[s] * w.h, 0) - w.y[i]
+    _draft(w, z)
+    before, enough = math.inf, max(0.003, 4e-15 / w.rtol)
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        for s in range(STAGES):
+            for i in range(n):
+                y[i] = w.y[i] + z[s * n + i]
+            evaluate(w, w.t + w.table[s] * w.h, y, shifted(residual, s * n))
+            for i in range(n):
+                total = 0.0
+                for j in range(STAGES):
+                    total += w.table[(1 + s) * STAGES + j] * z[j * n + i]
+                residual[s * n + i] -= total * w.rates[w.count]
+        for k in range(SYSTEMS):
+            for i in range(n):
+                mixed = 0j
+                for s in range(STAGES):
+                    mixed += left[k * STAGES + s] * residual[s * n + i]
+                x[k * n + i] = mixed
+            _solve(w, k, shifted(x, k * n))
+        size = 0.0
+        for i in range(n):
+            largest = 0.0
+            for s in range(STAGES):
+                change = 0.0
+                for k in range(SYSTEMS):
+                    change += (right[k * STAGES + s] * x[k * n + i]).real
+                z[s * n + i] += change
+                largest = worse(largest, abs(change))
+            w.y_new[i] = w.y[i] + z[(STAGES - 1) * n + i]
+            size = worse(size, largest / tolerance(w, i))
+        _draft(w, z)
+        if size < enough or (iteration > 1 and size * size < enough * (before - size)):
+            return iteration
+        if not size < (2 * before if iteration == 2 else before):
+            if size != size:
+                return -1
+            break
+        before = size
+    return 0
+
+
+@kernel(WORKSPACE)
+def step(w: Workspace) -> float:
+    """Try a step, and return its error in units of the tolerance."""
+    n = w.n
+    if w.stale:
+        _linearize(w)
+    w.stiffness = w.h * w.radius
+    if abs(w.factored - w.h) > 1e-6 * w.h:
+        for k in range(SYSTEMS):
+            a = shifted(w.factors, k * n * n)
+            for j in range(n * n):
+                a[j] = -w.matrix[j]
+            for i in range(n):
+                a[i * n + i] += w.spectrum[k] * (1 / w.h)
+            _factor(a, shifted(w.pivots, k * n), n)
+        w.factored = w.h
+    iterations = _newton(w)
+    w.stale = int(iterations <= 0 or iterations > 3 or n <= 8)
+    if iterations <= 0:
+        return math.nan if iterations else 200.0
+    y, f, x, error = w.work, shifted(w.work, n), shifted(w.factors, SYSTEMS * n * n), 0.0
+    for probe in _PROBES:
+        for i in range(n):
+            y[i] = polynomial(piece(w, w.count, i), w.width, probe)
+        evaluate(w, w.t + probe * w.h, y, f)
+        for i in range(n):
+            x[i] = f[i] - slope(piece(w, w.count, i), w.width, probe) / w.h
+        _solve(w, 0, x)
+        for i in range(n):
+            error = worse(error, abs(x[i].real) / tolerance(w, i))
+    for i in range(n):
+        w.f_new[i] = slope(piece(w, w.count, i), w.width, 1.0) / w.h
+    return error

@@ -1,0 +1,193 @@
+"""The state of a run: one C structure that Python, the kernels and the model's code all read."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import models, register_model
+from numpy.typing import NDArray
+
+Doubles = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Complexes = NDArray[np.complex128]
+INT, REAL, POINTER = types.int64, types.float64, types.CPointer(types.float64)
+
+# Why the main loop returned, or why an evaluation failed.
+RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT, FORGOTTEN, RAISED = range(11)
+# Flags of a lookup: of the derivative; with a delay that varies; inside an integral.
+DERIVATIVE, MOVING, SPREAD = 1, 2, 4
+# The order of a point that is no breaking point.
+SMOOTH = 99
+
+
+class Workspace:
+    """In Python an attribute is a number or an array; in a kernel it is a number or a bare pointer."""
+
+    # The model. Its functions are all `double f(workspace, double s, double *out)`.
+    n: int
+    constants: Doubles  # the parameters, then whatever depends on them alone
+    rhs: int
+    jacobian: int  # 0: by differences
+    watch: int  # computes the signals
+    external: int  # evaluates a Python function inside a formula, from its table if it has one
+    tables: Doubles
+    table_starts: Integers
+    untabulated: int
+    now: float  # the time and state at which the model is being evaluated
+    stage: Doubles
+
+    # Kernels that are chosen at run time.
+    lookup: int
+    stepper: int
+    restart: int
+    crossing: int
+    integrate: int
+
+    # The step in hand.
+    t: float
+    h: float
+    y: Doubles
+    f: Doubles
+    y_new: Doubles
+    f_new: Doubles
+    work: Doubles
+    earliest: float  # the model is evaluated between these times, so on the right side of any jump
+    latest: float
+    drafted: int  # whether piece number `count` holds a guess at this step
+    overlap: int  # whether a lookup fell inside this step
+    fault: int
+    fault_time: float
+
+    # Step size control.
+    t1: float
+    stop: float  # the next time at which Python has something to do
+    budget: int
+    rtol: float
+    atol: Doubles
+    floors: Doubles  # 0 for a component that must not be negative, else minus infinity
+    bounded: int
+    max_step: float
+    shortest: float  # the shortest constant delay
+    exponent: float
+    h_next: float
+    last_error: float
+    time_scale: float
+    steps: int
+    rejected: int
+    evaluations: int
+
+    # The stepper's coefficients and memory.
+    stages: int
+    degree: int
+    table: Doubles
+    spectrum: Complexes
+    matrix: Doubles
+    factors: Complexes
+    pivots: Integers
+    factored: float  # the step size for which `factors` holds
+    stale: int  # whether `matrix` should be computed again
+    radius: float  # an estimate of the spectral radius
+    stiffness: float  # the step size times that
+    evidence: int  # the number of recent steps for which the other kind of stepper would do better
+    patience: int  # the evidence at which to switch; 0 never does
+    implicit: int
+    threshold: float  # the stiffness at which the implicit stepper is the better
+
+    # The solution so far: on piece i, polynomials in (t - edges[i]) * rates[i].
+    count: int
+    capacity: int
+    width: int
+    edges: Doubles
+    rates: Doubles
+    pieces: Doubles
+    sites: Integers  # for each lookup, the piece it used last
+    cursors: Integers  # the same, from site number 0
+    reach: float  # the longest delay met
+
+    # The history.
+    t0: float
+    recall: int  # 0 if it is the constant in `recalled`
+    recalled: Doubles
+    recalled_at: float
+    extend: int  # makes the fit, a Chebyshev series on each of a falling list of intervals, reach further
+    fit_count: int
+    fit_edges: Doubles
+    fit: Doubles
+
+    # Breaking points: a heap of (time, order) ahead, and a list of those passed.
+    heap: Doubles
+    heap_count: int
+    heap_room: int
+    crowded: int  # the size of heap beyond which only low orders are scheduled
+    marks: Doubles
+    mark_orders: Integers
+    mark_count: int
+    mark_room: int
+    delay_count: int
+    delays: Doubles
+    smoothing: Integers  # what each delay adds to the order
+    deepest: int
+    pending: int  # the order of a breaking point at t that has yet to be dealt with
+    located: int  # whether a signal has just left its interval
+    kinked: int  # whether the last piece is no guide to the next
+
+    # Signals: the arguments of moving lookups, and the functions whose sign chooses a branch.
+    signal_count: int
+    moving: Integers
+    signal_orders: Integers
+    signals: Doubles
+    lower: Doubles  # each is expected to stay in [lower, upper)
+    upper: Doubles
+    regions: Integers  # for a moving lookup, the number of marks at or before its argument
+    locked: int  # whether branches and sides of jumps are held as they were at the last restart
+    stalls: int
+    last_crossing: float
+
+    # Integrals.
+    integrals: Integers
+    cuts: Doubles
+    horizons: Doubles
+    masses: Doubles
+    tree: Doubles
+    inexact: float  # the first time at which an integral missed its tolerance
+
+    def __init__(self) -> None:
+        self.__dict__["_struct"] = struct = _Struct()
+        self.__dict__["address"] = ctypes.addressof(struct)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._struct, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _ARRAYS:
+            self.__dict__[name] = value = np.ascontiguousarray(value, _ARRAYS[name])
+            value = value.ctypes.data
+        setattr(self._struct, name, value)
+
+
+_FIELDS = Workspace.__annotations__
+_ELEMENTS = {Doubles: "float64", Integers: "int64", Complexes: "complex128"}
+_ARRAYS = {name: np.dtype(_ELEMENTS[kind]) for name, kind in _FIELDS.items() if kind in _ELEMENTS}
+OFFSETS = {name: 8 * i for i, name in enumerate(_FIELDS)}
+
+
+class _Struct(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_double if kind is float else ctypes.c_int64) for name, kind in _FIELDS.items()]
+
+
+class _WorkspaceType(types.Record):
+    """A record whose fields may be pointers, for which NumPy has no dtype."""
+
+    dtype = np.dtype(f"V{8 * len(_FIELDS)}")
+    mangling_args = ("Workspace", ())
+
+
+def _member(name: str) -> tuple[str, dict[str, Any]]:
+    scalar = REAL if _FIELDS[name] is float else INT
+    kind = types.CPointer(getattr(types, _ARRAYS[name].name)) if name in _ARRAYS else scalar
+    return name, {"type": kind, "offset": OFFSETS[name]}
+
+
+register_model(_WorkspaceType)(models.RecordModel)
+WORKSPACE = _WorkspaceType([_member(name) for name in _FIELDS], 8 * len(_FIELDS), True)
