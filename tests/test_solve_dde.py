@@ -272,4 +272,4 @@ def test_the_ddeint_method_runs_the_package_and_warns():
     t = np.linspace(0, 5, 51)
     with pytest.warns(fde.AccuracyWarning):
         sol = fde.solve_dde(decay, (0, 5), 1, method="ddeint", t_eval=t)
-    assert sol.y.T == pytest.approx(ddeint.ddeint(lambda Y, t: -Y(t - 1), lambda t: 1, t))
+    assert pytest.approx(ddeint.ddeint(lambda Y, t: -Y(t - 1), lambda t: 1, t)) == sol.y.T

@@ -128,7 +128,7 @@ class Opaque:
                         if new.any() and len(held) > 1:
                             fixed = _among(here, self._search(i, [1.003 * x for x in held], edges)[0])
                             if (new & jumps & ~fixed).any():
-                                doubt = f"the function jumps at a value of {name} that moves with its other arguments"
+                                doubt = f"the function jumps at a value of {name} that moves"
                             new &= fixed
                         points = np.union1d(points, here[new])
                 found.append(points)

@@ -116,6 +116,8 @@ class March:
         bound = points.next()
         model.window = (model.window[0], bound - points.margin(bound))
         full, y = stepper.step(self.pieces, start, self.y, bound, lambda end: self._crossing(end)[0])
+        if np.abs(y).max() > 1e300:
+            raise Stuck("the solution blows up: it has passed 1e300")
         seen = model.t, model.lookups
         model.coupling = 0.0
         end, crossings = self._crossing(full)
@@ -226,7 +228,7 @@ class March:
         if idle and h < 1e-6 * remaining and h < max(1e-3 * self._longest_step, 1e-9 * remaining):
             raise Stuck(
                 f"the steps have shrunk to {h:.1e}. The model may switch back and forth at a jump, "
-                "where the solution ceases to exist; or it is stiff and needs method='Radau'"
+                "where the solution ceases to exist; or it is too stiff for the method"
             )
 
     def _write(self, side: Any) -> None:

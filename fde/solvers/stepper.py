@@ -51,7 +51,7 @@ class Stepper:
         self.size = model.options.first_step  # of the next step, where known
         self._solver: Any = None
         self._direction = np.cos(np.arange(model.y.size) + 1.0)
-        self._since_check = self._suspicion = 0
+        self._since_check = self._suspicion = self._jacobians = 0
         self._iterated = False
 
     def restart(self, size: float | None) -> None:
@@ -181,34 +181,44 @@ class Stepper:
         return np.transpose(columns) / steps
 
     def watch_stiffness(self, t: float, y: Array, h: float) -> None:
-        """After a step of size ``h``: turn to LSODA if stability, not accuracy, has been limiting it."""
-        threshold, model = SCHEMES[self.method].stiff_at, self.model
+        """After a step of size ``h``: change method if stability, not accuracy, has been limiting it.
+
+        An explicit method gives way to LSODA. That can itself stay in its non-stiff mode for
+        thousands of steps, forming no Jacobian, and then gives way to Radau.
+        """
+        if not self.automatic or self.method == "Radau":
+            return
+        threshold = SCHEMES[self.method].stiff_at
         self._since_check += 1
-        if (
-            not self.automatic
-            or threshold is None
-            or self._since_check < (1 if self._suspicion else _CHECK_EVERY)
-        ):
+        if self._since_check < (1 if self._suspicion and threshold else _CHECK_EVERY):
             return
         self._since_check = 0
-        scale = np.abs(y) + model.options.atol / model.options.rtol + 1e-100
+        if threshold is None:
+            formed, self._jacobians = self._jacobians, int(self._solver.njev)
+            limited = formed == self._jacobians and h * self._fastest_rate(t, y, h) > 0.3
+        else:  # iterating on a guess fails sooner than the method itself
+            limited = h * self._fastest_rate(t, y, h) > (threshold / 10 if self._iterated else threshold)
+        self._suspicion = self._suspicion + 1 if limited else 0
+        if self._suspicion >= (12 if threshold else 40) and self.model.options.t1 - t > 100 * h:
+            self._change_to("LSODA" if threshold else "Radau")
+
+    def _fastest_rate(self, t: float, y: Array, h: float) -> float:
+        """The Jacobian's spectral radius, by one more step of the power method."""
+        model = self.model
+        scale = 1e-7 * (np.abs(y) + model.options.atol / model.options.rtol + 1e-100)
         model.coupling = h
-        try:  # one step of the power method on the Jacobian
-            change = (model(t, y + 1e-7 * scale * self._direction) - model(t, y)) / (1e-7 * scale)
+        try:
+            change = (model(t, y + scale * self._direction) - model(t, y)) / scale
         except Unusable:
-            return
+            return 0.0
         finally:
             model.coupling = 0.0
         length = float(np.linalg.norm(change))
         rate = length / float(np.linalg.norm(self._direction))
         self._direction = change / length if length else np.cos(np.arange(y.size) + t)
-        if self._iterated:  # iterating on a guess fails sooner than the method itself
-            threshold /= 10
-        self._suspicion = self._suspicion + 1 if h * rate > threshold else 0
-        if self._suspicion >= 12 and model.options.t1 - t > 100 * h:
-            self._change_to("LSODA")
+        return rate
 
     def _change_to(self, method: str) -> None:
-        self.method = method
+        self.method, self._suspicion = method, 0
         self.used.append(method)
         self.restart(None)
