@@ -85,7 +85,7 @@ class _Stationary(SteadyProblem):
         return x - self._made(x, params)[: len(x)]
 
     def jacobian(self, x: Vector, params: Params) -> Vector:
-        if len(self.acting) > 3:
+        if len(self.acting) > 3 and x.any():
             slope = self.linearize(x, params).matrix(np.zeros(1, complex))[0].real
             if np.isfinite(slope).all():
                 return slope

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
+from fde.populations.legendre import rule as gauss_rule
+
 Array = NDArray[np.float64]
 
 ORDER = 16
@@ -17,14 +19,10 @@ class Rule:
     """Gauss's points ``x`` and weights ``w`` on [0, 1], and matrices that act on values there."""
 
     def __init__(self, order: int) -> None:
-        x, w = legendre.leggauss(order)
-        self.order, self.x, self.w = order, (x + 1) / 2, w / 2
-        self.series = np.linalg.inv(legendre.legvander(x, order - 1))
-        self.start, self.end = self.basis(0.0), self.basis(1.0)
-        self.running = legendre.legvander(x, order) @ legendre.legint(self.series, lbnd=-1) / 2
-        slope = 2 * legendre.legvander(x, order - 2) @ legendre.legder(self.series)
-        # The discontinuous Galerkin step y = y(0) + step @ y' is L-stable, so fast flows do no harm.
-        self.step = np.linalg.solve(self.w[:, None] * slope + np.outer(self.start, self.start), np.diag(self.w))
+        gauss = gauss_rule(order)
+        self.order, self.x, self.w, self.series = order, gauss.nodes, gauss.weights, gauss.coefficients
+        self.start, self.end, self.running = self.basis(0.0), gauss.end, gauss.integral
+        self.step = gauss.galerkin  # y = y(0) + step @ y' is L-stable, so fast flows do no harm
 
     def basis(self, x: ArrayLike) -> Array:
         """The weights that interpolate at ``x``, along a new last axis."""

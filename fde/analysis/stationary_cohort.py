@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -137,7 +137,7 @@ def _axis(edges: bytes, far: float | None, durations: bytes) -> Axis:
 
 def _durations(rates: Rates, lasting: set[int], exprs: list[sp.Expr], early: float, end: float) -> Array:
     """Edges that follow the rates along duration, and the decay of a stay."""
-    exprs = [expr for expr in {*exprs, *(rates.loss[c] for c in lasting)} if expr.has(DURATION)]
+    exprs = [expr for expr in {*exprs, *(rates.loss[c] for c in lasting)} if expr.has(DURATION)] or [sp.S.One]
     ages = np.minimum(early * 2.0 ** np.arange(-1, 5), 0.9 * end)[:, None, None]
     with np.errstate(all="ignore"):
         fastest = max(np.nan_to_num(rates(rates.loss[c], ages, early / 64), posinf=0).max() for c in lasting)
@@ -157,6 +157,7 @@ class Cohort:
     """What becomes of people who enter as single ``pulses``, or by age as ``sources``.
 
     Each pulse and then each source is a column. Everything is discounted at the rate ``shift``.
+    The axis goes at least to the age ``reach``, and those in ``lasting`` keep a duration even if no rate needs it.
 
     Attributes
     ----------
@@ -174,10 +175,12 @@ class Cohort:
         sources: Sequence[Weights] = (),
         shift: float = 0.0,
         reach: float = 0.0,
+        lasting: Collection[int] = (),
     ) -> None:
         self.rates, self.pulses, self.shift = rates, pulses, shift
         given = [(c, expr) for weights in (*outputs, *sources) for c, expr in weights.items()]
         self.lasting = {c for c, expr in (*given, *enumerate(rates.loss)) if expr.has(DURATION)}
+        self.lasting |= set(lasting)
         exprs, starts = [expr for _, expr in given], [age for age, _ in pulses]
         self.horizon = span = horizon(rates, shift, outputs, sources, max([reach, *starts]), bool(self.lasting))
         self.cuts = merged(0, rates.breaks(exprs, AGE), starts)

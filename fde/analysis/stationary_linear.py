@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from fde.analysis.contours import Complex
+from fde.analysis.laplace import Transform
 from fde.analysis.stationary_axis import Array, Axis, merged, narrowed
 from fde.analysis.stationary_cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
 from fde.analysis.stationary_horizon import FAR, old_age
@@ -30,11 +31,10 @@ class Characteristic:
 
     def __init__(self, rates: Rates, births: Array) -> None:
         self.rates, self.births = rates, births
-        self.outputs = [*rates.births, *rates.totals]
         self.pulses = [(0.0, c) for c in rates.newborn]
         self.sources = [rates.migration] if rates.migration else []
-        self.peopled = bool(births.any() or self.sources)
-        self.feedbacks = rates.feedbacks if self.peopled else []
+        self.feedbacks = rates.feedbacks if births.any() or self.sources else []
+        self.outputs = [*rates.births, *(rates.totals if self.feedbacks else ())]
         decay, self._turning = old_age(rates)
         self.essential = -decay
         # Every rate through which a total acts must be resolved along age, like an output.
@@ -86,12 +86,12 @@ class Characteristic:
         left = np.ones(len(z), bool)
         for real in sorted(self._meshes, reverse=True):
             mesh, chosen = self._meshes[real], left & (z.real >= real)
-            if mesh and (len(z) > 64 and chosen.sum() > 32 or np.array_equal(chosen, left)):
+            if mesh and chosen.sum() >= min(64, max(left.sum(), 1)):
                 columns[chosen], left = mesh.transform(z[chosen]), left & ~chosen
         usable = [real for real, mesh in self._meshes.items() if mesh]
         if left.any() and usable and (deepest := self._meshes[min(usable)]):
             left &= z.real >= min(usable)
-            columns[left] = deepest.transform(z[left])
+            columns[left] = deepest.transform(z[left]) if left.any() else 0
         return np.eye(len(self.outputs)) - self._gathered(columns, z)
 
     def radius(self, real: float) -> float:
@@ -100,14 +100,29 @@ class Characteristic:
         if mesh is None or mesh.panels(abs(real)) > mesh.most:
             return math.inf
         with np.errstate(all="ignore"):
-            direct, variation = (self._gathered(x[None], np.array([real]))[0] for x in mesh.majorants(real))
+            columns = mesh.majorants(real)
+            direct, variation = (self._gathered(np.abs(x)[None], np.array([real]))[0] for x in columns)
             if not np.isfinite(direct + variation).all():
                 return math.inf
-        bound = np.abs(np.linalg.eigvals(np.linalg.solve(np.eye(len(direct)) - direct, variation))).max()
-        if mesh.closed:
-            bound = max(bound, 2 * (max(-real, 0) + self._turning))
-        most = min(mesh.most, _MOST_PANELS_LEFT) if real * self.memory < -1 else mesh.most
-        return float(bound) if mesh.panels(1.2 * bound) <= most else math.inf
+        least = 2 * (max(-real, 0) + self._turning) if mesh.closed else 0.0
+
+        def bound(variation: Array) -> float:
+            matrix = np.linalg.solve(np.eye(len(direct)) - direct, variation)
+            return max(float(np.abs(np.linalg.eigvals(matrix)).max()), least)
+
+        radius, most = bound(variation), mesh.most
+        if real * self.memory < -0.1 and mesh.panels(radius) > 24:
+            # Among decaying roots V is far too large in the totals' columns. Their kernels are smoothed by
+            # the ages of those present, so |λ K| is measured instead, up to well beyond the answer.
+            born, most = len(self.pulses), min(most, _MOST_PANELS_LEFT)
+            trial = max(2 / self.memory, -real)
+            while trial < radius and mesh.panels(3 * trial) <= 2 * mesh.most:
+                z = real + 1j * trial * np.geomspace(0.7, 3, 48)
+                seen = (np.abs(mesh.transform(z) - columns[0]) * np.abs(z)[:, None, None]).max(axis=0)
+                seen[:, :born] = np.inf
+                needed = bound(self._gathered(np.minimum(1.5 * seen, columns[1])[None], np.array([real]))[0])
+                radius, trial = (trial, math.inf) if needed <= trial else (radius, min(1.1 * needed, 2 * trial))
+        return radius if mesh.panels(1.2 * radius) <= most else math.inf
 
 
 class _Mesh:
@@ -123,6 +138,17 @@ class _Mesh:
         if owner.tangled:
             self.edges = narrowed(self.edges, 4 * self.durations[1])
         self._sweeps: dict[float, Sweep] = {}
+        self._cohort, self._axis = cohort, cohort.axis
+        self._kernels = cohort.integrands[: len(owner.outputs), : len(owner.pulses)]
+        self._plain = not (owner.feedbacks or self.closed)  # then K is the transform of known kernels
+
+    @cached_property
+    def _laplace(self) -> Transform:
+        def kernels(ages: Array) -> Array:
+            panel, x = self._axis.locate(ages)
+            return np.einsum("ijkn,kn->kij", self._kernels[:, :, panel], self._axis.rule.basis(x))
+
+        return Transform(kernels, self._axis.edges)
 
     def _width(self, size: Array | float) -> Array:
         """The widest panel allowed, from a few values so that their equations can be kept."""
@@ -130,9 +156,11 @@ class _Mesh:
         return widest / 2 ** (np.ceil(2 * np.log2(np.maximum(size * widest / _TURN, 1))) / 2)
 
     def panels(self, size: float) -> float:
-        return float(np.ceil(np.diff(self.edges) / self._width(size)).sum())
+        return 0.0 if self._plain else float(np.ceil(np.diff(self.edges) / self._width(size)).sum())
 
     def transform(self, z: Complex) -> Complex:
+        if self._plain:
+            return self._laplace(z - self._cohort.shift)
         owner, sizes = self.owner, np.maximum(np.abs(z.imag), 1.5 * np.abs(z.real))
         result = np.full((len(z), len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)), np.nan, complex)
         left = np.ones(len(z), bool)
@@ -150,8 +178,16 @@ class _Mesh:
         return result
 
     def majorants(self, real: float) -> tuple[Array, Array]:
+        """C and V, by column, at the real part for which the mesh was made."""
+        kernels = self._kernels[:, :, : self._axis.panels].reshape(*self._kernels.shape[:2], -1)
+        exact = 1.05 * np.abs(np.diff(kernels, prepend=0, append=0)).sum(axis=2)
+        if self._plain:
+            return 0 * exact, exact
         sweep, direct = self._disturbed(float(self._width(abs(real))), real)
-        return direct, np.abs(sweep.transform(np.array([float(real)]), self.owner.pulses)[0])
+        parts = np.abs(sweep.profile(self.owner.pulses, float(real))[1] * sweep.axis.weights).sum(axis=3)
+        variation, born = parts.sum(axis=2), exact.shape[1]
+        variation[:, :born] = np.fmin(variation[:, :born], exact + parts[:, :born, sweep.axis.panels :].sum(axis=2))
+        return direct, variation
 
     @np.errstate(all="ignore")
     def _disturbed(self, width: float, real: float | None) -> tuple[Sweep, Array]:
@@ -176,7 +212,7 @@ class _Mesh:
         for k, feedback in enumerate(owner.feedbacks):
             for target, source, operator in _effects(grid, owner, k, density, readings, real is not None):
                 if real is not None and target >= count and operator.shape == axis.ages.shape:
-                    direct[target - count, len(owner.pulses) + k] += abs((operator * axis.weights).sum())
+                    direct[target - count, len(owner.pulses) + k] += (operator * axis.weights).sum()
                 else:
                     links.append((target, source, operator))
         return grid.sweep(links, len(owner.feedbacks), len(owner.outputs)), direct
@@ -192,7 +228,8 @@ def _effects(
     links = [(c, column, signed(x)) for c, _, x in grid.arrivals(column, changed, ())]
     for target, c, rate in terms(rates, owner.outputs):
         if (slope := rates.slope(rate, symbol)) != 0:
-            gain = signed(grid.reading(target, c, slope)[2] * density[c])
+            gain = grid.reading(target, c, slope)[2] * density[c]
+            gain = signed(gain) if target < rates.count else gain
             links.append((target, column, grid.axis.stays.integral(gain) if c in grid.lasting else gain))
     for c, loss in enumerate(rates.loss):
         if (slope := rates.slope(loss, symbol)) == 0:
