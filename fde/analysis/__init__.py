@@ -12,8 +12,12 @@ if TYPE_CHECKING:
     from fde.analysis.continuation import hopf as hopf
     from fde.analysis.equilibrium import equilibria as equilibria
     from fde.analysis.fitting import fit as fit
+    from fde.analysis.policy import replacement_migration as replacement_migration
     from fde.analysis.problem import Equilibrium as Equilibrium
     from fde.analysis.stable import stable_population as stable_population
+    from fde.analysis.stationary import net_reproduction as net_reproduction
+    from fde.analysis.stationary import next_generation as next_generation
+    from fde.analysis.stationary import stationary_population as stationary_population
     from fde.analysis.sweeps import sweep as sweep
 
 _HOMES = {
@@ -22,8 +26,12 @@ _HOMES = {
     "equilibria": "equilibrium",
     "fit": "fitting",
     "hopf": "continuation",
+    "net_reproduction": "stationary",
+    "next_generation": "stationary",
+    "replacement_migration": "policy",
     "stability_chart": "chart",
     "stable_population": "stable",
+    "stationary_population": "stationary",
     "sweep": "sweeps",
 }
 
