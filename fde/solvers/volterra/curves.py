@@ -188,7 +188,7 @@ def integrate(
     """One integral for each row of ``edges``, whose entries rise and may repeat.
 
     ``function(x, row)`` gets the points, and the row that each belongs to; it may add leading axes.
-    Returns the integrals, and the largest error left, relative to the integral of the absolute value.
+    Returns the integrals, and the largest error left, relative to the largest integral of an absolute value.
     """
     count = len(edges)
     share = max(1, _BATCH // edges.shape[1])
@@ -202,6 +202,7 @@ def integrate(
     left, right = edges[row, column], edges[row, column + 1]
     most = _MOST_PANELS + 16 * row.size
     total: Any = 0.0
+    left_over: Any = 0.0
     settled: Any = 1e-290
 
     def by_row(parts: Array) -> Array:
@@ -215,16 +216,27 @@ def integrate(
         values, error = _inspect(function(left[:, None] + width[:, None] * POINTS, row[:, None]), left, width)
         sizes = np.abs(values) @ WEIGHTS * width
         scale = settled + by_row(sizes)
-        rough = (error * width > rtol * scale[..., row]).any(axis=tuple(range(error.ndim - 1)))
-        if depth == _DEEPEST or row.size > most or not rough.any():
+        axes = tuple(range(error.ndim - 1))
+        rough = (error * width > rtol * scale[..., row]).any(axis=axes)
+        if not rough.any():
             break
+        # Rounding noise looks like a small error that spreads over ever more panels.
+        noisy = (np.bincount(row, rough)[row] > 32 + edges.shape[1]) & (error * width <= 1e-5 * sizes).all(
+            axis=axes
+        )
+        abandoned = rough & (noisy & (depth > 5) | (depth == _DEEPEST or row.size > most))
+        if abandoned.any():
+            left_over = left_over + by_row(error * width * abandoned)
+            rough &= ~abandoned
+            if not rough.any():
+                break
         total = total + by_row(values @ WEIGHTS * width * ~rough)
         settled = settled + by_row(sizes * ~rough)
         middle = (left + width / 2)[rough]
         left, right = np.concatenate([left[rough], middle]), np.concatenate([middle, right[rough]])
         row = np.tile(row[rough], 2)
-    left_over = float((by_row(error * width * rough) / scale).max(initial=0)) if rough.any() else 0.0
-    return total + by_row(values @ WEIGHTS * width), left_over
+    worst = float(np.max(left_over / scale.max(axis=-1, keepdims=True))) if np.any(left_over) else 0.0
+    return total + by_row(values @ WEIGHTS * width), worst
 
 
 def spans(lower: ArrayLike, upper: ArrayLike, *points: Array) -> Array:
