@@ -205,6 +205,7 @@ class Cohorts:
                 np.minimum(min(weight.breaks[-1], self.life.limit), migration.ages.mesh[-1] + t),
                 np.concatenate([weight.mesh, self.life.mesh, migration.ages.mesh]),
                 (since[:, :, None] + ages).reshape(t.size, -1),
+                *(front(self.start + t)[:, None] for front in migration.fronts),
             )
         if weight.kernel is None:  # what one arrival of each profile contributes, by the time since
 

@@ -1,6 +1,7 @@
 """Migration as a function of age and time, and its separation into products where it has one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -34,21 +35,23 @@ class Migration:
         if self.separable:
             self._separate([term or {} for term in terms], top, start, end)
             return
-        opaque = is_opaque(exprs)
-
-        def along(variable: sp.Symbol, lower: float, upper: float, others: Array) -> Profile:
-            def function(x: Array) -> Array:
-                fixed = others.reshape(-1, *[1] * x.ndim)
-                return self.function(*((x, fixed) if variable == AGE else (fixed, x)))
-
-            return survey(function, distinct(breaks(exprs, variable, lower, upper), lower, upper), opaque)
-
-        cuts = distinct(breaks(exprs, TIME, start, end), start, end)
-        self.ages = along(
-            AGE, 0, top, np.append(start + (end - start) * SHARES, (cuts[1:] + cuts[:-1])[:20] / 2)
+        # The age at which each straight break lies at a given time, and the time for a given age.
+        self.fronts, moments = (
+            [vectorized(-g.subs(x, 0) / g.diff(x), [y]) for g in mixed if g.diff(x).is_number]
+            for x, y in ((AGE, TIME), (TIME, AGE))
         )
+        ages = distinct(breaks(exprs, AGE, 0, top), 0, top)
+        cuts = distinct(breaks(exprs, TIME, start, end), start, end)
+        ages, cuts = (
+            distinct(np.concatenate([x, *(f(y) for f in lines)]), x[0], x[-1])
+            for x, y, lines in ((ages, cuts, self.fronts), (cuts, ages, moments))
+        )
+        hidden = bool(mixed) or is_opaque(exprs)
+        times = np.append(start + (end - start) * SHARES, (cuts[1:] + cuts[:-1])[:20] / 2)
+        self.ages = _across(self.function, ages, times, hidden)
         mesh = self.ages.mesh
-        self.times = along(TIME, start, end, np.interp(SHARES * (mesh.size - 1), np.arange(mesh.size), mesh))
+        some = np.interp(SHARES * (mesh.size - 1), np.arange(mesh.size), mesh)
+        self.times = _across(lambda t, a: self.function(a, t), cuts, some, hidden)
 
     def _separate(self, terms: list[dict[sp.Expr, sp.Expr]], top: float, start: float, end: float) -> None:
         levels = list(dict.fromkeys(level for term in terms for level in term)) or [sp.S.One]
@@ -64,6 +67,22 @@ class Migration:
             (self.function(ages[:, None], part) < 0).any()
             for part in np.array_split(times, 1 + times.size // 99)
         )
+
+
+def _across(function: Callable[[Array, Array], Array], edges: Array, others: Array, hidden: bool) -> Profile:
+    """Survey a function of two variables in its first. Breaks that move with the second are left out."""
+
+    def slices(x: Array, fixed: Array = others) -> Array:
+        return function(x, fixed.reshape(-1, *[1] * x.ndim))
+
+    if not hidden:
+        return survey(slices, edges, False)
+    each = [survey(partial(slices, fixed=y), edges, True) for y in np.unique(others)[:, None]]
+    points, counts = np.unique(np.concatenate([one.breaks for one in each]), return_counts=True)
+    if (counts > 1).all():
+        return survey(slices, points, False)
+    finest = max((np.setdiff1d(one.mesh, one.breaks) for one in each), key=len)
+    return Profile(slices, points[counts > 1], np.union1d(points[counts > 1], finest))
 
 
 def _products(expr: sp.Expr, start: float, end: float) -> dict[sp.Expr, sp.Expr] | None:
