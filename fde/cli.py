@@ -103,7 +103,7 @@ def derive(
     model: ModelPath = _MODEL,
     latex: Annotated[bool, typer.Option("--latex", help="Print LaTeX in place of text.")] = False,
 ) -> None:
-    """Derive the ODE or delay system that a model implies, step by step."""
+    """Derive the ODE or delay system that a model implies."""
     from fde.io import summaries
 
     derivation = summaries.derivation(fde.load(model).model)
@@ -119,14 +119,14 @@ def analyse(
     ] = None,
     roots: Annotated[int, typer.Option(min=1, max=100, help="How many characteristic roots to show.")] = 4,
 ) -> None:
-    """Find the equilibria and their stability, or the stable population of a linear model."""
+    """Find equilibria and their stability, or the stable population."""
     from fde.io import summaries
 
-    subject, params = fde.load(model).model, _params(changes)
+    file, params = fde.load(model), _params(changes)
     name, values = _range(vary) if vary else ("", [])
-    lines = [summaries.long_run(subject, params, roots)]
+    lines = [summaries.long_run(file, params, roots)]
     if name:
-        lines.append(summaries.hopf_points(subject, params, name, (min(values), max(values))))
+        lines.append(summaries.hopf_points(file.model, params, name, (min(values), max(values))))
     print("\n\n".join(lines))
 
 

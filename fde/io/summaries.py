@@ -1,6 +1,7 @@
 """What the commands print."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,8 +25,9 @@ def figure(value: Any) -> str:
 
 def excerpt(frame: "pd.DataFrame", rows: int = 12) -> str:
     """Some evenly spaced rows of a table, the first and last among them, in aligned columns."""
-    every = max(-(-(len(frame) - 1) // (rows - 1)), 1)
-    shown = frame.iloc[sorted({*range(0, len(frame), every), len(frame) - 1}), :9]
+    least = max(-(-(len(frame) - 1) // (rows - 1)), 1)
+    every = next((k for k in range(least, 2 * least) if (len(frame) - 1) % k == 0), least)
+    shown = frame.iloc[sorted({*range(0, len(frame), every), len(frame) - 1}), :12]
     columns = [[figure(name), *map(figure, values)] for name, values in shown.items()]
     aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
     return "\n".join(map("  ".join, zip(*aligned, strict=True)))
@@ -35,11 +37,12 @@ def of_run(file: ModelFile, result: Any, frame: "pd.DataFrame") -> str:
     start, end = file.t_span
     heading = f"{figure(file.title or type(file.model).__name__)}, from {start:g} to {end:g}"
     if not hasattr(result, "total"):
-        return f"{heading}, by {result.stats.get('method', 'the method of steps')}\n\n{excerpt(frame, 6)}"
+        return f"{heading}, by {result.stats.get('method', 'the method of steps')}\n\n{excerpt(frame, 9)}"
+    frame = frame.mask(frame.abs().lt(1e-12 * frame["total"].abs(), axis=0) & (frame.columns != "time"), 0.0)
     if not (frame["migrants"].any() or frame["net_migration"].any()):
         frame = frame.drop(columns=["net_migration", "natives", "migrants"])
     method = f"Method: {result.method}; estimated relative error {result.error:.0e}"
-    return f"{heading}\n{method}\n\n{excerpt(frame, 6)}"
+    return f"{heading}\n{method}\n\n{excerpt(frame, 9)}"
 
 
 def derivation(model: Any) -> Any:
@@ -70,11 +73,14 @@ def derivation(model: Any) -> Any:
     return Steps()
 
 
-def long_run(model: Any, params: Params, count: int) -> str:
+def long_run(file: ModelFile, params: Params, count: int) -> str:
     """The stable population of a linear model, or else the equilibria and their rightmost roots."""
-    structure = getattr(model, "structure", None)
+    model, structure = file.model, getattr(file.model, "structure", None)
     if structure and not structure.feedbacks():
-        return str(fde.stable_population(model.with_params(params)))
+        start = file.settings.get("start", 0.0)
+        at = start if structure.varies_in_time() else None
+        heading = "Stable population" + f", with the rates of t = {start:g}" * (at is not None)
+        return "\n".join([heading, *_stable(fde.stable_population(model, at=at, start=start, params=params))])
     blocks = []
     for point in fde.equilibria(model, params=params):
         roots = [
@@ -83,22 +89,32 @@ def long_run(model: Any, params: Params, count: int) -> str:
         ]
         verdict = "stable" if point.stable else "not stable"
         blocks.append(
-            f"Equilibrium {_state(point)}: {verdict}\n  rightmost roots: {', '.join(roots) or 'none'}"
+            f"Equilibrium {_listed(point.state)}: {verdict}\n  rightmost roots: {', '.join(roots) or 'none'}"
         )
     return "\n".join(blocks)
+
+
+def _stable(stable: Any) -> Iterator[str]:
+    """A line for each figure. Only the growth rate must exist."""
+    yield f"  growth rate: {figure(stable.growth_rate)}"
+    for name in ("net_reproduction", "generation_time", "life_expectancy", "momentum"):
+        with suppress(fde.ModelError):
+            value = getattr(stable, name)
+            shown = _listed(value) if isinstance(value, dict) else figure(value)
+            yield f"  {name.replace('_', ' ')}: {shown}"
 
 
 def hopf_points(model: Any, params: Params, name: str, bounds: tuple[float, float]) -> str:
     lines = [
         f"Hopf point at {name} = {p.value:.6g}: "
-        f"frequency {p.frequency:.6g}, period {p.period:.6g}, {_state(p)}"
+        f"frequency {p.frequency:.6g}, period {p.period:.6g}, {_listed(p.state)}"
         for p in fde.hopf(model, name, bounds, params=params)
     ]
     return "\n".join(lines) or f"No Hopf point for {name} from {bounds[0]:g} to {bounds[1]:g}."
 
 
-def _state(point: Any) -> str:
-    return ", ".join(f"{figure(name)} = {figure(value)}" for name, value in point.state.items())
+def _listed(values: Params) -> str:
+    return ", ".join(f"{figure(name)} = {figure(value)}" for name, value in values.items())
 
 
 def parameter_names(model: Any) -> set[str]:

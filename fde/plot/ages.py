@@ -25,7 +25,7 @@ def pyramid(
     groups = list(zip(edges[:-1], [*edges[1:-1], math.inf], strict=True))
     names = ("male", "female") if {"male", "female"} <= set(run.parts) else run.parts
     sides = {-1: run[names[0]], 1: run[names[1]]} if len(names) == 2 else {1: run}
-    ax, height = axes(ax), edges[1]
+    ax, height, has_migrants = axes(ax), edges[1], run.migrants(t) > 1e-9 * abs(run.total(t))
     for sign, part in sides.items():
         natives, migrants = (
             sign * np.array([query([start, t], ages=group) for group in groups])
@@ -33,13 +33,13 @@ def pyramid(
         )
         everyone = natives + migrants
         bars = {"natives": (natives[:, 1], 0.0), "migrants": (migrants[:, 1], natives[:, 1])}
-        if (sign * migrants < 0).any() or not run.migrants(t) > 0:
+        if (sign * migrants < -1e-9 * abs(everyone).max()).any() or not has_migrants:
             bars = {"": (everyone[:, 1], 0.0)}
         for colour, (name, (width, left)) in zip(COLOURS, bars.items(), strict=False):
-            label = ", ".join(filter(None, [f"{t:g}", name])) if sign > 0 else None
+            label = ", ".join(filter(None, [_when(t), name])) if sign > 0 else None
             ax.barh(edges[:-1] + height / 2, width, 0.9 * height, left, color=colour, alpha=0.75, label=label)
         if t != start:
-            label = f"{start:g}" if sign > 0 else None
+            label = _when(start) if sign > 0 else None
             ax.stairs(everyone[:, 0], edges, orientation="horizontal", color=INK, lw=1.2, label=label)
     if len(sides) == 2:
         reach = max(map(abs, ax.get_xlim()))
@@ -55,7 +55,7 @@ def pyramid(
 
 def surface(run: Any, ax: "Axes | None" = None) -> "Axes":
     """The density over time and age. Cohorts run up the diagonals."""
-    t, a = _centres(*run.t_span, 200), _centres(0, oldest(run), 160)
+    t, a = _centres(*run.t_span, 200), _centres(0, oldest(run, 5e-3), 160)
     ax = _image(axes(ax), t, a, run.density(a[:, None], t), "density by age")
     ax.set(xlabel="time", ylabel="age")
     return ax
@@ -74,6 +74,10 @@ def pairs(run: Any, t: float | None = None, ax: "Axes | None" = None) -> "Axes":
     ax = _image(axes(ax), a, other, density, f"density of pairs at t = {t:g}")
     ax.set(xlabel="female's age" if harmonic else "age", ylabel="male's age" if harmonic else "duration")
     return ax
+
+
+def _when(t: float) -> str:
+    return f"{t:g}" if t > 1500 else f"t = {t:g}"
 
 
 def _centres(low: float, high: float, count: int) -> Any:

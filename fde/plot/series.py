@@ -17,7 +17,8 @@ def totals(result: Any, ax: "Axes | None" = None) -> "Axes":
     ax, t = axes(ax), times_of(result)
     if hasattr(result, "total") and set(result.parts) <= {"female", "male"}:
         natives, migrants = result.natives(t), result.migrants(t)
-        if (migrants < 0).any():
+        emigration = (migrants < -1e-9 * abs(natives)).any()
+        if emigration:
             ax.plot(t, natives, color=COLOURS[0], label="without net migrants")
             ax.fill_between(
                 t, natives, natives + migrants, color=COLOURS[1], alpha=0.6, lw=0, label="net migrants"
@@ -25,7 +26,7 @@ def totals(result: Any, ax: "Axes | None" = None) -> "Axes":
         elif migrants.any():
             ax.stackplot(t, natives, migrants, colors=COLOURS[:2], labels=["natives", "migrants"], alpha=0.75)
         ax.plot(t, natives + migrants, color=INK, label="total")
-        return _over_time(ax, "population", "lower left" if (migrants >= 0).all() else "best")
+        return _over_time(ax, "population", "best" if emigration else "lower left")
     _lines(ax, t, _curves(result, t))
     names = getattr(result, "names", ())
     return _over_time(
@@ -60,7 +61,7 @@ def phase(
     t = times_of(result)
     if not 0 <= lag < t[-1] - t[0]:
         raise ModelError(f"lag must be zero or more, and shorter than the run, not {lag!r}")
-    t = t[t >= t[0] + lag]
+    t = np.linspace(t[0] + lag, t[-1], len(t))
     now = _curves(result, t)
     before = _curves(result, t - lag) if lag else now
     x = x or next(iter(now))
