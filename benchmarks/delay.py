@@ -320,6 +320,7 @@ def main():
     parser.add_argument("--figure", default="delay.png")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="jitc")
+    warnings.filterwarnings("ignore", "The target time is smaller")  # jitcdde, when a step spans outputs
     print("| Work | Peer | Peer, ms (error) | fde, ms (error) | Times faster | Goal |\n" + "| --- " * 6 + "|")
     for name in arguments.only:
         parts[name]()

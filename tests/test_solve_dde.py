@@ -39,6 +39,20 @@ def test_delays_shorter_than_the_step(method, tau):
     assert sol.stats["steps"] < 300
 
 
+def test_auto_copes_with_stiffness_at_a_tight_tolerance():
+    def fun(t, y, past):
+        return -1e4 * (y - math.sin(t)) + math.cos(t) + past(t - 1) - math.sin(t - 1)
+
+    sol = fde.solve_dde(fun, (0, 3), np.sin, rtol=1e-10, atol=1e-12)
+    assert sol.y[0] == pytest.approx(np.sin(sol.t), abs=1e-9)
+    assert sol.stats["steps"] < 3000
+
+
+def test_compiled_names_select_their_counterparts():
+    stats = fde.solve_dde(decay, (0, 2), 1, method="radau9").stats
+    assert (stats["requested"], stats["method"]) == ("radau9", "Radau")
+
+
 def test_stiffness_through_a_short_delay():
     def fun(t, y, past):
         return -1e4 * (past(t - 1e-6) - math.sin(t - 1e-6)) + math.cos(t)

@@ -28,7 +28,9 @@ def number(value: Any) -> sp.Expr:
         return value
     if not isinstance(value, Real):
         raise TypeError(f"{type(value).__name__} is not a number")
-    return sp.Integer(int(value)) if isinstance(value, Integral) or value == 0 else sp.Float(float(value))
+    if isinstance(value, Integral):
+        return sp.Integer(int(value))
+    return sp.Float(float(value)) if value else sp.S.Zero
 
 
 def _condition(value: Any) -> Any:

@@ -157,6 +157,8 @@ def _names(code: types.CodeType) -> Iterator[str]:
 class _Accepting:
     """A library function that follows its rule when it is given a symbol."""
 
+    dtype = np.dtype(float)  # so that it still serves in ``dtype=float``
+
     def __init__(self, function: Any) -> None:
         self._function = function
 

@@ -107,7 +107,7 @@ class History:
             if max(tail, 1e-16) / (b - a) < least:
                 least = max(tail, 1e-16) / (b - a)
                 slope = np.polynomial.chebyshev.chebder(series.T, scl=2 / (b - a))
-                best = np.polynomial.chebyshev.chebval((2 * t - a - b) / (b - a), slope)
+                best[:] = np.polynomial.chebyshev.chebval((2 * t - a - b) / (b - a), slope)
             if tail < 1e-14:
                 break
         if least == np.inf:

@@ -172,7 +172,7 @@ def _components(chosen: Any, size: int, names: Sequence[str]) -> NDArray[np.bool
         return np.array(items)
     mask = np.zeros(size, bool)
     for item in items:
-        index = list(names).index(item) if item in names else item
+        index = list(names).index(str(item)) if item in names else item
         if not isinstance(index, int | np.integer) or not -size <= index < size:
             raise ModelError(f"nonnegative: there is no component {item!r}.{suggestion(item, names)}")
         mask[index] = True

@@ -167,7 +167,7 @@ class Stepper:
             error = (model.tape.slope_at(s) - f) * h
             scale = allowed + 1e3 * math.ulp(s) * np.abs(f)  # times are rounded too
             if not scheme.stiff_at and np.abs(error / scale).max() > 1:  # stiff components damp a defect
-                error = np.linalg.solve(np.eye(y.size) - h / 2 * self._jacobian(s, y, f), error)
+                error[:] = np.linalg.solve(np.eye(y.size) - h / 2 * self._jacobian(s, y, f), error)
             worst = max(worst, float(np.abs(error / scale).max()))
         return worst if worst < math.inf else 1e10
 
@@ -184,20 +184,29 @@ class Stepper:
         """After a step of size ``h``: change method if stability, not accuracy, has been limiting it.
 
         An explicit method gives way to LSODA. That can itself stay in its non-stiff mode for
-        thousands of steps, forming no Jacobian, and then gives way to Radau.
+        thousands of steps, forming no Jacobian, and then gives way to the slower Radau for a while.
         """
-        if not self.automatic or self.method == "Radau":
+        if not self.automatic:
             return
         threshold = SCHEMES[self.method].stiff_at
         self._since_check += 1
+        if self.method == "Radau":
+            if self._since_check > 300:
+                self._change_to("LSODA")
+            return
         if self._since_check < (1 if self._suspicion and threshold else _CHECK_EVERY):
             return
         self._since_check = 0
         if threshold is None:
             formed, self._jacobians = self._jacobians, int(self._solver.njev)
             limited = formed == self._jacobians and h * self._fastest_rate(t, y, h) > 0.3
-        else:  # iterating on a guess fails sooner than the method itself
-            limited = h * self._fastest_rate(t, y, h) > (threshold / 10 if self._iterated else threshold)
+        else:
+            # Steps fall short of the stability limit where they iterate on a guess, and where a tight
+            # tolerance meets order reduction. Then the sign is a solution far slower than the rate.
+            reach = h * self._fastest_rate(t, y, h)
+            series = np.abs(self.model.tape.series[self.model.tape.count - 1])
+            slow = (series[2] <= 1e-4 * reach**2 * series[0] + self.model.options.atol).all()
+            limited = reach > (threshold / 10 if self._iterated or slow else threshold)
         self._suspicion = self._suspicion + 1 if limited else 0
         if self._suspicion >= (12 if threshold else 40) and self.model.options.t1 - t > 100 * h:
             self._change_to("LSODA" if threshold else "Radau")
@@ -219,6 +228,6 @@ class Stepper:
         return rate
 
     def _change_to(self, method: str) -> None:
-        self.method, self._suspicion = method, 0
-        self.used.append(method)
+        self.method, self._suspicion, self._since_check = method, 0, 0
+        self.used = list(dict.fromkeys([*self.used, method]))
         self.restart(None)

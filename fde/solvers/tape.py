@@ -12,7 +12,7 @@ from fde.solvers.solution import Array
 def interpolation(degree: int) -> tuple[Array, Array]:
     """Nodes in [0, 1], and the matrix that takes values there to a piece's coefficients."""
     nodes = chebyshev.chebpts2(degree + 1)
-    return (1 + nodes) / 2, np.linalg.inv(polynomial.polyvander(nodes, degree))
+    return (1 + nodes) / 2, np.linalg.inv(polynomial.polyvander(nodes, degree)).astype(float)
 
 
 class Tape:
