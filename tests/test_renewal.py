@@ -176,7 +176,7 @@ def test_the_retarded_form_has_the_same_solution(right):
     renewal = fde.Renewal({"x": right}, {"tau": 1.3})
     sol = renewal.solve((0, 6), 1, rtol=1e-10)
     agrees(renewal.to_fde().solve((0, 6), history=1, y0=sol.y[:, 0], rtol=1e-9), lambda t: sol(t)[0], 1e-6)
-    agrees(renewal.solve((0, 6), 1, method="RK45", rtol=1e-8), lambda t: sol(t)[0], 1e-6)
+    agrees(renewal.solve((0, 6), 1, method="dopri5", rtol=1e-8), lambda t: sol(t)[0], 1e-6)
 
 
 @pytest.mark.parametrize(

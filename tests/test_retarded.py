@@ -206,9 +206,31 @@ def test_refusals(rates, message):
 
 @pytest.mark.parametrize("mortality", ["d", "Piecewise((d, a < 3), (0.2, True))"])
 def test_the_renewal_equation_and_its_retarded_form(mortality):
-    renewal = population(**(CASE_2 | {"mortality": mortality}), params={"d": 0.1}).renewal()
-    sol = renewal.solve((0, 12), params={"d": 0.2}, t_eval=[0, 1, 6, 12], rtol=1e-9)
+    renewal = population(**(CASE_2 | {"mortality": mortality}), params={"d": 0.2}).renewal()
+    sol = renewal.solve((0, 12), t_eval=[0, 1, 6, 12], rtol=1e-9)
     assert_allclose(sol["B"][1:], BIRTHS_2, rtol=1e-8)
-    system = population(**(CASE_2 | {"mortality": mortality}), params={"d": 0.2}).renewal().to_fde()
+    system = renewal.to_fde()
     assert [float(delay) for delay in system.delays] == [2]
     assert_allclose(system.solve((0, 12), history=sol.y[0, 0], rtol=1e-9)([1, 6, 12])[0], BIRTHS_2, rtol=1e-6)
+
+
+def test_the_renewal_equation_keeps_its_parameters():
+    renewal = population(fertility="b", mortality="d").renewal()
+    assert renewal.solve((0, 3), params={"b": 2, "d": 0.5})(3)[0] == pytest.approx(
+        2 * math.exp(4.5), rel=1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::fde.NegativeDensityWarning")
+@pytest.mark.parametrize("country", ["canada", "germany", "japan", "nigeria"])
+def test_real_tables_agree_with_the_cohorts_followed(country, shared, tmp_path):
+    folder = shared / "data" / "un" / country
+    text = (folder / "model.toml").read_text().replace('file = "', f'file = "{folder.as_posix()}/')
+    for name in ("mortality", "fertility", "sex_ratio"):
+        text = text.replace(f'{name}.csv"', f'{name}.csv", period = "2020-2025"')
+    (tmp_path / "model.toml").write_text(text)
+    ours, theirs = (fde.load(tmp_path).run(method=method, rtol=1e-8) for method in ("fde", "characteristics"))
+    t = [2020, 2033.3, 2050, 2100]
+    for query in ("total", "births", "deaths", "natives"):
+        assert_allclose(getattr(ours, query)(t), getattr(theirs, query)(t), rtol=1e-6)
+    assert_allclose(ours["male"].count(t, (15, 65)), theirs["male"].count(t, (15, 65)), rtol=1e-6)

@@ -9,8 +9,9 @@ from sympy.core.function import AppliedUndef
 
 from fde.equations.renewal_solver import solve_renewal
 from fde.equations.renewal_terms import differentiate, require_continuous
+from fde.equations.system_inputs import history_of
 from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, bind, check_params, formula, vectorized
+from fde.formulas import TIME, check_params, formula
 from fde.solvers.options import check_options
 from fde.solvers.solution import Solution
 
@@ -94,7 +95,9 @@ class Renewal:
             raise ModelError(
                 f"unknown name {shown}: give a missing parameter in params, or correct the spelling"
             )
-        past = 0.0 if history is None else self._history(history, values)
+        past, rough, _ = history_of(0.0 if history is None else history, self.names, values)
+        if rough:
+            options["jumps"] = [*options.get("jumps", ()), *rough]
         own = {key: value for key, value in options.items() if key in _OPTIONS}
         checked = check_options(t_span, past, names=self.names, **own)
         if "y0" in options:
@@ -102,7 +105,7 @@ class Renewal:
         if method in ("auto", "collocation"):
             for key in options.keys() - own.keys():
                 raise ModelError(
-                    f"collocation has no option {key!r}; for events, name a stepper as in method='RK45'."
+                    f"collocation has no option {key!r}; for events, name a stepper as in method='dopri5'."
                     + suggestion(key, _OPTIONS)
                 )
             return solve_renewal(self.equations, values, checked, history is not None)
@@ -111,24 +114,6 @@ class Renewal:
         y0 = solve_renewal(self.equations, values, opening, history is not None).y[:, 0]
         system = Renewal(self.equations, values).to_fde(damping=_DAMPING / span)
         return system.solve(t_span, history=past, y0=y0, method=method, **options)
-
-    def _history(self, history: Any, params: Mapping[str, float]) -> Any:
-        if isinstance(history, Mapping):
-            given = {str(name): value for name, value in history.items()}
-            if given.keys() != set(self.names):
-                raise ModelError(f"history must give each of {', '.join(self.names)}, not {', '.join(given)}")
-            history = [given[name] for name in self.names]
-        if isinstance(history, str | sp.Expr):
-            history = [history] * len(self.names)
-        if not isinstance(history, list | tuple) or not any(isinstance(x, str | sp.Expr) for x in history):
-            return history
-        parts = [
-            x
-            if callable(x) and not isinstance(x, sp.Expr)
-            else vectorized(bind(formula(x, "history"), params), [TIME], "history")
-            for x in history
-        ]
-        return lambda t: [part(t) for part in parts]
 
     def to_fde(self, damping: float = 0.0) -> "System":
         """Differentiate into a retarded equation, in which each jump of a kernel is a discrete delay.

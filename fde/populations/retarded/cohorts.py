@@ -139,7 +139,7 @@ class Cohorts:
 
     def density(self, a: Array, t: Array) -> Array:
         result, alive = np.zeros((len(self.members), a.size)), a < self.life.limit
-        born = alive & (a <= t)
+        born = alive & (a <= t) & (t > 0)
         if self.births and born.any():
             result[:, born] = self.life.carry(self.births((t - a)[born]), np.zeros(1), a[born])
         for initial in self.initial:

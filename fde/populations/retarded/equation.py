@@ -1,7 +1,8 @@
 """A population's renewal equation as a `Renewal` that can be read, differentiated and solved."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
@@ -12,8 +13,8 @@ from fde.errors import ModelError
 from fde.formulas import AGE, TIME, External, breaks
 from fde.populations.checks import check_values
 from fde.populations.retarded.births import Births, require_linear
-from fde.populations.retarded.profiles import FLOOR
-from fde.populations.structure import Compartment, Structure
+from fde.populations.retarded.profiles import FLOOR, is_opaque
+from fde.populations.structure import ZERO, Compartment, Structure
 from fde.solvers.solution import Array
 from fde.solvers.volterra.curves import Curve, distinct, doubling, fit
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from fde.populations.model import Model
 
 _RTOL = 1e-12
+_OLDEST = 2.0**14  # how far a computed kernel is followed when ages have no end
 
 
 def renewal_equation(model: "Model", start: float = 0.0) -> Renewal:
@@ -29,33 +31,39 @@ def renewal_equation(model: "Model", start: float = 0.0) -> Renewal:
     require_linear(structure, "the renewal equation")
     targets = list(dict.fromkeys(birth.target for birth in structure.births))
     names = ["_".join(["B", *target.removesuffix("natives").split()]) for target in targets]
+    survivals = [_survival(structure[target]) for target in targets]
+    hidden = is_opaque([*(birth.rate for birth in structure.births), *filter(None, survivals)])
+    closed = not (structure.flows or hidden or None in survivals)
+    if not closed:  # the jumps of a computed kernel must be known before it is differentiated
+        structure = structure.bound(model.params)
+        structure.require_values()
     params = sorted(structure.unknowns())
-    symbols = [sp.Symbol(name) for name in params]
-    s = sp.Symbol("s" if "s" not in params else "age")
     if clash := set(names) & set(params):
         raise ModelError(f"{clash.pop()!r} names the births in the renewal equation; rename the parameter")
-    numbers = _Numbers(structure, params, start, model.params)
-    elapsed = TIME - start if start else TIME
-    equations = {}
-    for i, target in enumerate(targets):
-        right = _Known.of(_Part(numbers, i), "g" + names[i][1:], TIME, *symbols)
-        for j, mother in enumerate(targets):
-            rate = sum(
-                (b.rate for b in structure.births if (b.source, b.target) == (mother, target)), sp.S.Zero
-            )
-            survival = None if structure.flows else _survival(structure[mother])
-            if survival is not None:
-                kernel = (rate * survival).subs(AGE, s)
-            elif rate != 0 or structure.flows:
-                kernel = _Known.of(
-                    _Part(numbers, (i, j)), "h" if len(targets) == 1 else f"h_{i}_{j}", s, *symbols
-                )
-            else:
-                continue
-            if kernel != 0:
-                right += sp.Integral(kernel * sp.Function(names[j])(TIME - s), (s, 0, elapsed))
-        equations[names[i]] = right
-    return Renewal(equations, {name: value for name, value in model.params.items() if name in params})
+    s = sp.Symbol("s" if "s" not in params else "age")
+    kernels: dict[tuple[int, int], sp.Expr] = {}
+    if closed:
+        for birth in structure.births:
+            if birth.source in targets and birth.rate != 0:
+                i, j = targets.index(birth.target), targets.index(birth.source)
+                kernels[i, j] = (birth.rate * survivals[j]).subs(AGE, s)
+    else:
+        nobody = dict.fromkeys(("initial", "migration", "past_births", "past_migration"), ZERO)
+        empty = replace(structure, compartments=tuple(replace(c, **nobody) for c in structure.compartments))
+        reach = 1.01 * max(float(c.max_age) for c in structure.compartments)
+        oldest = reach if math.isfinite(reach) else _OLDEST / (32 if structure.flows else 1)
+        for (i, j), (curve, cuts) in Births(empty, start, oldest, _RTOL).kernels().items():
+            kernels[i, j] = _Known.of(_Kernel(curve, cuts), f"h{names[i][1:]}{names[j][1:]}", s)
+    own = {name: model.params[name] for name in params if name in model.params}
+    forcing = _Forcing(structure, params, start, own)
+    equations = {
+        name: _Known.of(_Component(forcing, i), "g" + name[1:], TIME, *map(sp.Symbol, params))
+        for i, name in enumerate(names)
+    }
+    for (i, j), kernel in kernels.items():
+        past = sp.Function(names[j])(TIME - s)
+        equations[names[i]] += sp.Integral(kernel * past, (s, 0, TIME - start if start else TIME))
+    return Renewal(equations, own)
 
 
 def _survival(c: Compartment) -> sp.Expr | None:
@@ -74,19 +82,30 @@ def _survival(c: Compartment) -> sp.Expr | None:
     return survival if c.max_age == sp.oo else sp.Piecewise((survival, c.max_age > AGE), (0, True))
 
 
-class _Numbers:
-    """g and h for the latest values of the parameters, computed further ahead whenever that is asked."""
+class _Kernel:
+    """The net maternity h as a piecewise polynomial, zero outside the fertile ages."""
 
-    def __init__(
-        self, structure: Structure, names: list[str], start: float, params: dict[str, float]
-    ) -> None:
+    def __init__(self, curve: Curve, cuts: Array) -> None:
+        self.curve, self.breaks = curve, (cuts[cuts > 0],)
+
+    def __call__(self, s: ArrayLike) -> Array:
+        edges = self.curve.edges
+        return np.where((s >= edges[0]) & (s < edges[-1]), self.curve(np.asarray(s, float)), 0)
+
+    def differentiated(self) -> "_Kernel":
+        return _Kernel(self.curve.differentiated(), *self.breaks)
+
+
+class _Forcing:
+    """g for the latest values of the parameters, computed further ahead whenever that is asked for."""
+
+    def __init__(self, structure: Structure, names: list[str], start: float, own: dict[str, float]) -> None:
         self.structure, self.names, self.start = structure, names, start
-        self.own = tuple(params[name] for name in names) if set(names) <= set(params) else None
-        self.values: tuple[float, ...] | None = None
+        self.values = tuple(own.values()) if len(own) == len(names) else None
         self.span = 0.0
 
     def cover(self, span: float, values: tuple[float, ...]) -> None:
-        if values == self.values and span <= self.span:
+        if values == self.values and span < self.span:
             return
         structure = self.structure.bound(dict(zip(self.names, values, strict=True)))
         structure.require_values()
@@ -96,43 +115,36 @@ class _Numbers:
         births = Births(structure, self.start, span, _RTOL)
         self.cuts = distinct(list(births.forcing_breaks()), 0, span)
         edges = distinct([*self.cuts, *doubling(0, span)], 0, span)
-        self.forcing = fit(lambda t: births.forcing(t.ravel()).reshape(-1, *t.shape), edges, _RTOL, FLOOR)
-        self.kernels, self.values, self.span = births.kernels(), values, span
+        self.curves = [fit(lambda t: births.forcing(t.ravel()).reshape(-1, *t.shape), edges, _RTOL, FLOOR)]
+        self.values, self.span = values, span
 
 
-class _Part:
-    """One component of g (by an index) or of h (by two), or a derivative of it."""
+class _Component:
+    """One component of g, or a derivative of it, as a function of time and the parameters."""
 
-    def __init__(self, numbers: _Numbers, key: int | tuple[int, int], order: int = 0) -> None:
-        self.numbers, self.key, self.order = numbers, key, order
-        self.origin = numbers.start if isinstance(key, int) else 0.0
-        self.made: tuple[Any, Curve | None] = (None, None)
+    def __init__(self, forcing: _Forcing, index: int, order: int = 0) -> None:
+        self.forcing, self.index, self.order = forcing, index, order
 
     @property
     def breaks(self) -> tuple[Array, ...]:
-        numbers = self.numbers
-        if numbers.own is None:
+        if self.forcing.values is None:
             return ()
-        numbers.cover(0, numbers.values or numbers.own)
-        if isinstance(self.key, int):
-            return (self.origin + numbers.cuts[1:-1],)
-        return (numbers.kernels[self.key][1],) if self.key in numbers.kernels else ()
+        self.forcing.cover(0, self.forcing.values)
+        return (self.forcing.start + self.forcing.cuts[1:-1],)
 
-    def __call__(self, x: ArrayLike, *params: ArrayLike) -> Array:
-        numbers, at = self.numbers, np.asarray(x, float) - self.origin
-        numbers.cover(float(at.max(initial=0)), tuple(float(np.ravel(value)[0]) for value in params))
-        if self.made[0] is not numbers.forcing:
-            if isinstance(self.key, int):
-                curve: Curve | None = Curve(numbers.forcing.edges, numbers.forcing.values[self.key])
-            else:
-                curve = numbers.kernels.get(self.key, (None,))[0]
-            for _ in range(self.order):
-                curve = curve and curve.differentiated()
-            self.made = (numbers.forcing, curve)
-        curve = self.made[1]
-        if curve is None:
-            return np.zeros(at.shape)
-        return np.where((at >= curve.edges[0] - 1e-12) & (at < curve.edges[-1]), curve(at), 0)
+    def __call__(self, t: ArrayLike, *params: ArrayLike) -> Array:
+        forcing, elapsed = self.forcing, np.asarray(t, float) - self.forcing.start
+        if elapsed.min(initial=0) < -1e-9 * (1 + abs(forcing.start)):
+            raise ModelError(
+                f"this renewal equation holds from t = {forcing.start:g} on; give renewal() the start"
+            )
+        forcing.cover(float(elapsed.max(initial=0)), tuple(float(np.ravel(value)[0]) for value in params))
+        while len(forcing.curves) <= self.order:
+            forcing.curves.append(forcing.curves[-1].differentiated())
+        return forcing.curves[self.order](elapsed)[self.index]
+
+    def differentiated(self) -> "_Component":
+        return _Component(self.forcing, self.index, self.order + 1)
 
 
 class _Known(External):
@@ -141,7 +153,4 @@ class _Known(External):
     def fdiff(self, argindex: int = 2) -> sp.Expr:
         if argindex != 2:
             return super().fdiff(argindex)
-        part = self.function
-        return self.of(
-            _Part(part.numbers, part.key, part.order + 1), f"d_{self.args[0].label}", *self.arguments
-        )
+        return self.of(self.function.differentiated(), f"d_{self.args[0].label}", *self.arguments)

@@ -1,5 +1,6 @@
 """What becomes of a cohort between two ages."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -156,7 +157,9 @@ class LinkedLives:
     def carry(self, density: Array, entry: Array, age: Array) -> Array:
         entry, age = np.broadcast_arrays(entry, age)
         shape = np.broadcast_shapes(density.shape, age.shape)
-        result = np.broadcast_to(density, shape).reshape(len(density), -1, age.size).copy()
+        result = (
+            np.broadcast_to(density, shape).reshape(len(density), math.prod(shape[1 : -age.ndim]), -1).copy()
+        )
         entry, age, chunk = entry.ravel(), age.ravel(), 1 + 100_000 // len(density) ** 2
         for part in (slice(i, i + chunk) for i in range(0, age.size, chunk)):
             at, goal = (self.edges[1:-1].searchsorted(x[part], side="right") for x in (entry, age))

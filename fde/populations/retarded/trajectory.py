@@ -1,13 +1,13 @@
 """A run's queries, from the births that the method of steps found."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from fde.errors import ModelError, NegativeDensityWarning, SolverError
+from fde.errors import ModelError, SolverError
+from fde.populations.characteristics.guards import warn_negative
 from fde.populations.integrals import over_ages
 from fde.populations.retarded.births import Births, require_linear
 from fde.populations.retarded.cohorts import Cohorts, Weight
@@ -110,7 +110,7 @@ class _Retarded(Trajectory):
 
     def check_sign(self) -> None:
         """Warn of the earliest negative density on a grid that holds every piece of the migration."""
-        for part, names in (self.structure.parts or {"the population": self.structure.names}).items():
+        for part, names in (self.structure.parts or {"": self.structure.names}).items():
             groups = list(dict.fromkeys(self.homes[name][0] for name in names))
             flows = [g.migration for g in groups if g.migration and g.migration.takes_away()]
             given = [initial for g in groups for initial in g.initial]
@@ -126,12 +126,8 @@ class _Retarded(Trajectory):
                 found = {g: g.density(ages, np.full(ages.size, t)) for g in groups}
                 each = np.array([found[g][i] for g, i in map(self.homes.__getitem__, names)])
                 density = each.sum(axis=0)
-                if density.min() < -max(self.error, 1e-9) * np.abs(each).max():
-                    message = (
-                        f"the density of {part} is negative at age {ages[density.argmin()]:.4g} and time "
-                        f"{self.start + t:.6g}: net emigration takes more people of that age than there are"
-                    )
-                    warnings.warn(message, NegativeDensityWarning, stacklevel=4)
+                if density.min() < -max(self.error, 1e-8) * np.abs(each).max():
+                    warn_negative(part, ages[density.argmin()], self.start + t)
                     return
 
 
