@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from fde.populations.characteristics.lattice.extrapolation import Interpolant, Scheme
 from fde.populations.characteristics.lattice.kernels import Array
@@ -30,11 +31,7 @@ class Judge:
         self._known: dict[Scheme, Array] = {}
         # A quantity that starts from zero, or is a small share of its kind, is not held to its own size.
         size = np.abs(self.values(Scheme((levels[-1].n,), degree=1))).reshape(2, count, -1)
-        width = max(1, size.shape[-1] // 40)
-        windows = np.lib.stride_tricks.sliding_window_view(
-            np.pad(size, [(0, 0), (0, 0), (width, width)]), 2 * width + 1, -1
-        )
-        near = windows.max(-1)
+        near = maximum_filter1d(size, 3 + size.shape[-1] // 20)
         floor = 1e-3 * near.sum(1, keepdims=True) + 1e-12 * size.max((1, 2), keepdims=True) + 1e-300
         self.scale = np.maximum(size, np.maximum(0.1 * near, floor)).reshape(2 * count, -1)
 
@@ -52,19 +49,27 @@ class Judge:
         ns = tuple(level.n for level in reversed(self.levels))
         options = [(Scheme(ns[:1]), math.inf)]
         for depth in range(1, min(len(ns), DEPTH) + 1 if len(ns) > 1 else 0):
-            slowest = min(level.fast[0] for level in self.levels[-depth:]) * self.plan.spacing
+            slowest = self.levels[-1].fast[0] * self.plan.spacing
             fastest = max(level.fast[1] for level in self.levels[-depth:]) * self.plan.spacing
             forms = {powers[:depth]: 0.0 for powers in [*_POWERS, *self._singular()]}
-            forms |= {_STIFF: fastest} if fastest > ns[0] > 2 else {}
+            forms |= {_STIFF: fastest} if fastest > ns[0] > 5 and ns[depth - 1] > 3 else {}
             for powers, fast in forms.items():
                 for degree in (7, 3) if depth < 4 else (7,):
                     scheme = Scheme(ns[:depth], powers, degree, fast)
                     error = self._error(scheme, ns)
                     if fast:
-                        error += self.distance(scheme, replace(scheme, fast=slowest))
+                        error += self.distance(scheme, replace(scheme, fast=slowest)) + self._layers(scheme)
                     options.append((scheme, error))
         scheme, error = min(options, key=lambda option: option[1])
         return scheme, error + self.levels[-1].slack + 10 * self.plan.negligible
+
+    def _layers(self, scheme: Scheme) -> float:
+        """The error in the thin layers that a fast flow leaves after breaks, from the gaps in the counts."""
+        count = len(self.plan.axes)
+        ends = np.arange(self.points.size, self.scale.shape[1], self.points.size)
+        values = self.values(scheme)[:count]
+        gaps = np.abs(values[:, ends] - values[:, ends - 1]) / self.scale[:count, ends]
+        return min(0.1 * gaps.max(initial=0), 10 / (scheme.fast * self.plan.pieces))
 
     def _singular(self) -> list[tuple[float, ...]]:
         """Survival that vanishes like a fractional power at the maximum age adds powers of its own."""
@@ -79,6 +84,6 @@ class Judge:
             return change
         before = self.distance(earlier, replace(scheme, ns=ns[2 : depth + 2]))
         if not self.plan.exact:  # the error is erratic, so two lattices may agree by chance
-            return max(change, before / 3)
+            return max(3 * change, before)
         # Where the changes fall slowly, what is left is the sum of many more.
         return change * min(max(1.0, change / max(before - change, 1e-300)), 4.0)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from fde.populations.characteristics.lattice.trajectory import LatticeTrajectory
 from fde.populations.structure import Structure
 
 Progress = Callable[[float], None]
-_FEWEST_STEPS = 48  # coarser lattices may all miss a narrow feature, and agree
+# While it is cheap, refinement goes on at least so far: coarser lattices may all miss a narrow feature, and
+# densities are interpolated within triangles, which need more points than totals do.
+_FEWEST_STEPS, _FEWEST_TO_A_PIECE = 48, 12
 _SURE_STEPS = 150  # a failure after so many steps is the model's, if it stays put
 
 
@@ -27,11 +30,11 @@ def solve(
     try:
         plan = Plan(structure, t_span, rtol)
         try:
-            trajectory = _refine(plan, BUDGET, report)
+            trajectory = _cheapest(plan, report)
         except Failure as failure:
             if failure.time <= t_span[1] or math.isclose(plan.pieces * plan.spacing, plan.length):
                 raise
-            trajectory = _refine(Plan(structure, t_span, rtol, stop=True), BUDGET, report)
+            trajectory = _cheapest(Plan(structure, t_span, rtol, stop=True), report)
     except Failure as failure:
         if isinstance(failure.error, SolverError):
             _attach_part(failure.error, structure, t_span[0], min(failure.time, t_span[1]), rtol)
@@ -40,6 +43,19 @@ def solve(
         _check_sign(trajectory.plan, trajectory.levels[0])
     report(1.0)
     return trajectory
+
+
+def _cheapest(plan: Plan, report: Progress) -> LatticeTrajectory:
+    """Where the breaks need a fine spacing, first see whether a rough fit to them will do."""
+    rough = plan.within(BUDGET / 20)
+    if rough.spacing < 2 * plan.spacing:
+        return _refine(plan, BUDGET, report)
+    results = []
+    with suppress(Failure):
+        results.append(_refine(rough, BUDGET / 15, lambda share: report(0.1 * share)))
+    if not results or results[0].error > plan.rtol:
+        results.append(_refine(plan, BUDGET, lambda share: report(0.1 + 0.9 * share)))
+    return min(results, key=lambda result: result.error)
 
 
 def _refine(plan: Plan, budget: float, report: Progress) -> LatticeTrajectory:
@@ -68,9 +84,10 @@ def _refine(plan: Plan, budget: float, report: Progress) -> LatticeTrajectory:
             results.append(LatticeTrajectory(plan, levels, *Judge(plan, levels).best()))
         took = time.process_time() - clock
         spent, shown = spent + took, goal
-        if len(results) > 2 and n * plan.pieces >= _FEWEST_STEPS:
-            # Densities are interpolated within triangles, which need more points than totals do.
-            if results[-1].error <= plan.rtol and (n >= 12 or spent > budget / 30):
+        if len(results) > 2 and (
+            (n >= _FEWEST_TO_A_PIECE and n * plan.pieces >= _FEWEST_STEPS) or spent > budget / 30
+        ):
+            if results[-1].error <= plan.rtol:
                 return results[-1]
             if _has_stalled(results, spent, budget):
                 break
@@ -105,7 +122,9 @@ def _attach_part(error: SolverError, structure: Structure, start: float, end: fl
     for share in (0.97, 0.9, 0.5):
         span = (start, start + share * (end - start))
         try:
-            error.solution = _refine(Plan(structure, span, rtol, stop=True), BUDGET / 15, lambda share: None)
+            error.solution = _refine(
+                Plan(structure, span, rtol, stop=True).within(BUDGET / 15), BUDGET / 15, lambda share: None
+            )
         except Failure:
             continue
         error.time = span[1]

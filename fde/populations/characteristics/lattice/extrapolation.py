@@ -48,8 +48,10 @@ class Scheme:
         return np.tensordot(np.linalg.solve(basis[:-1].T, basis[-1]), np.array(values), 1)
 
     def clearances(self, dimensions: int) -> tuple[int, int]:
-        """The cells to leave out beside diagonals and lower faces, where entrants and jumps are blended in."""
-        gap, margin = (1 if dimensions < 3 else 2), int(dimensions > 1 or self.fast > 0)
+        """The cells to leave out beside diagonals and lower faces, where entrants and jumps blend in."""
+        gap, margin = (1 if dimensions < 3 else 2), int(dimensions > 1)
+        if self.fast and dimensions < 3:  # a fast flow's layer after each break lasts two steps
+            margin = 2
         if self.ns[0] < 3 + gap * (dimensions - 1) + margin:
             return int(self.ns[0] >= dimensions), 0
         return gap, margin

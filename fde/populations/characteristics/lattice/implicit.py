@@ -7,7 +7,7 @@ import numpy as np
 
 from fde.populations.characteristics.lattice.kernels import Array
 
-_MEMORY, _ROUNDS = 24, 120
+_MEMORY, _ROUNDS = 24, 80
 _NEARLY = 0.02
 _PREDICTORS = [[1.0], [-1.0, 2.0], [1.0, -3.0, 3.0], [-1.0, 4.0, -6.0, 4.0]]
 
@@ -37,7 +37,7 @@ class FixedPoint:
             x = np.concatenate(state)
         if self._rank > _MEMORY:
             self._rank = 0
-        best, nearest, before = np.inf, x, None
+        best, nearest, scale, before = np.inf, x, x, None
         for attempt in range(_ROUNDS):
             state = implied(self._split(x))
             y = np.concatenate(state)
@@ -50,11 +50,15 @@ class FixedPoint:
                 return state
             if miss < best:
                 best, nearest = miss, x
-            if not np.isfinite(miss) or attempt % 30 == 29:
+            if not np.isfinite(miss) or attempt % 20 == 19:
+                if not np.isfinite(miss) and before is None and attempt:
+                    break
                 x, before, self._rank = nearest, None, 0
-                if not np.isfinite(miss):
-                    x = x * (1 - 0.5**attempt * 0.1)
+                if attempt in (19, 39) and len(state) > 1:
+                    x = self._drift(implied, x)
                 continue
+            if before is not None and miss > 0.1 and np.abs(np.log(size / scale)).max() > 2:
+                before, self._rank = None, 0
             if before is None:
                 scale = size
             residual = (y - x) / scale
@@ -67,6 +71,26 @@ class FixedPoint:
         self.slack += best
         self._past.clear()
         return implied(self._split(nearest))
+
+    def _drift(self, implied: Callable[[list[Array]], list[Array]], x: Array) -> Array:
+        """Follow plain iteration in ever longer strides, until it has turned back a few times.
+
+        When pairing is fast and the sexes are nearly balanced, the hazards creep towards a distant
+        solution, and secants point away from it.
+        """
+        stride, turns, last = 1.0, 0, np.zeros_like(x)
+        for _ in range(40):
+            for _ in range(3):
+                earlier, x = x, np.concatenate(implied(self._split(x)))
+            trend = np.nan_to_num(np.log(x / earlier), posinf=0, neginf=0)
+            trend[: self._sizes[0]] = 0
+            turned = trend @ last < 0
+            turns, last, speed = turns + turned, trend, np.abs(trend).max()
+            if turns > 3 or speed < self.tolerance:
+                break
+            stride = min(stride * (0.25 if turned else 1.5 if turns else 4), 1 / speed)
+            x = x * np.exp(stride * trend)
+        return x
 
     def _resize(self, sizes: list[int]) -> None:
         if sizes != self._sizes:

@@ -21,6 +21,7 @@ class Law(ABC):
 
     stocks: list[Stock]
     hazards: list[Array]  # unknowns of the step besides births and totals
+    pairing_hazards: Sequence[Array] = ()
 
     def __init__(self, plan: Plan, grid: Grid) -> None:
         self.plan, self.grid, self.memo = plan, grid, Memo()
@@ -51,8 +52,8 @@ class Law(ABC):
                 nan = np.isnan(field.raw[min(row, len(field.raw) - 1)]).any()
                 where = f" and age {max(row - 0.5, 0) * self.grid.step:.3g}" if field.formula.has[0] else ""
                 raise ModelError(
-                    f"{what} is {'NaN' if nan else 'negative'} at t = {time:.4g}{where}; correct its formula, "
-                    "or bound it with Max(0, ...)"
+                    f"{what} is {'NaN' if nan else 'negative'} at t = {time:.4g}{where}; "
+                    "correct its formula, or bound it with Max(0, ...)"
                 )
 
     def meeting(self, field: Field, c: int) -> Array:
@@ -212,9 +213,9 @@ class Harmonic(Law):
         self.affinity, self.scale = self.pairing(), inverse.item(0)
         if crowd.size > 1:
             self.affinity, self.scale = self.affinity * inverse[..., None], 1.0
-        self.forming = [self._with_partners(self.affinity[..., 0], sex) for sex in (0, 1)]
+        self.pairing_hazards = [self._with_partners(self.affinity[..., 0], sex) for sex in (0, 1)]
         parting = [self.memo(sex, np.add, divorce, paired[1 - sex]) for sex in (0, 1)]
-        return [*self.forming, *(self._newlywed(parting[sex], sex) for sex in (0, 1))]
+        return [*self.pairing_hazards, *(self._newlywed(parting[sex], sex) for sex in (0, 1))]
 
     def _with_partners(self, matrix: Array, sex: int) -> Array:
         return _dot(matrix.T if sex else matrix, self.mature[1 - sex]) * self.scale
@@ -239,8 +240,6 @@ class Harmonic(Law):
         return super().meeting(field, c)
 
     def losses(self) -> list[float]:
-        for hazard in getattr(self, "forming", ()):
-            self.grid.note_exits(hazard)
         singles = [self.tally(c, field()).sum() for c, field in enumerate(self.deaths)]
         return [*singles, math.fsum(self.tally(2, field()).sum() for field in self.paired)]
 
@@ -249,7 +248,7 @@ class Harmonic(Law):
             return self.entered[stock][:, None]
         if len(self.stocks) == 3:
             return np.outer(self.mature[0] * self.scale, self.mature[1]) * self.affinity[..., 0]
-        return np.expand_dims(self.mature[stock - 2] * self.forming[stock - 2], 3 - stock)
+        return np.expand_dims(self.mature[stock - 2] * self.pairing_hazards[stock - 2], 3 - stock)
 
 
 def _dot(matrix: Array, vector: Array) -> Array:

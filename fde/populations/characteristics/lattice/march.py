@@ -67,6 +67,7 @@ class March:
             for c, weight in structure.totals[name].weights.items()
         ]
         self.history = np.zeros((self.steps, len(self.names)))
+        self.counts = np.zeros((self.steps, len(axes)))
         self.solver = FixedPoint(max(plan.negligible, 2e-14))
 
     def _require_memory(self) -> None:
@@ -88,7 +89,9 @@ class March:
                 if not np.abs(rows[-1]).max() < 1e280:
                     raise self._stuck(k)
                 progress((k + 1) / self.steps)
-        return Level(self.n, np.array(rows[1:]), rows[0], numbers[1:], self.grid.fast, self.solver.slack)
+        series = np.array(rows[1:])
+        series[:, : self.counts.shape[1]] = self.counts
+        return Level(self.n, series, rows[0], numbers[1:], self.grid.fast, self.solver.slack)
 
     def stepping(self) -> Iterator[int]:
         """Pause at the start, with -1, and then at each step, once its exposures are known."""
@@ -122,15 +125,19 @@ class March:
             except ModelError as error:
                 raise Failure(error, grid.interval[1]) from None
             yield n
-            self._advance()
+            self._advance(n)
             state = lengthened(
                 solved, [x.size if not i or x.size == 1 else grid.shape[0] for i, x in enumerate(solved)]
             )
 
-    def _advance(self) -> None:
+    def _advance(self, n: int) -> None:
         stocks, grid = self.law.stocks, self.grid
-        for i, stock in enumerate(stocks):
-            stock.advance(self.law.entrants(i))
+        self.counts[n] = [stock.advance(self.law.entrants(i)) for i, stock in enumerate(stocks)][
+            : len(self._extra)
+        ]
+        if (n + 1) % self.n == 0:  # clear of the layers that follow breaks
+            for hazard in self.law.pairing_hazards:
+                grid.note_exits(hazard)
         share = self.plan.negligible / self.steps
         ages, durations = (
             size + (4 + size // 16) * any(stock.overflows(axis, share) for stock in stocks for axis in axes)

@@ -1,5 +1,6 @@
 """What all the lattices of one run share: the axes kept, their extents, and the spacing of the breaks."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -15,6 +16,7 @@ from fde.populations.structure import Structure
 
 BUDGET = 60.0  # seconds of processor time for a run
 _PER_CELL, _PER_STOCK = 6e-9, 3e-4  # rough seconds for a step
+_OVERRUN = 4 / 3  # the most by which whole pieces may lengthen the run
 _FAR = np.append(0, 2.0 ** np.arange(-6, 20, 0.125))
 
 
@@ -43,18 +45,28 @@ class Plan:
         sources = {(x, float(c.max_age)) for c in compartments for x in (c.initial, c.migration) if x != 0}
         reaches = [self._reach(*source) for source in sources]
         self.reach = tuple(np.max([(0.0, 0.0), *reaches], axis=0))
-        self.oldest = min(max(float(c.max_age) for c in compartments), self.reach[0] + self.length)
+        self.oldest = min(max(float(c.max_age) for c in compartments), self.reach[0] + self.length * _OVERRUN)
         lives = [(c.survival, singular_part(c), float(c.max_age)) for c in compartments]
         self.mortalities = [c.mortality - life[1] for c, life in zip(compartments, lives, strict=True)]
         known = {x: Survival(*x, 2 * self.oldest + self.length) for x in set(lives) if x != (1, 0, math.inf)}
         self.survivals = [known.get(life) for life in lives]
-        self.spacing, self.exact = self._spacing(self._lengths())
-        self.pieces = max(1, math.ceil(self.length / self.spacing - SNAP))
+        self.lengths = self._lengths()
+        self.spacing, self.exact = self._spacing(self.lengths, BUDGET)
+
+    @property
+    def pieces(self) -> int:
+        return max(1, math.ceil(self.length / self.spacing - SNAP))
+
+    def within(self, budget: float) -> "Plan":
+        """The plan with the spacing that a smaller budget allows."""
+        plan = copy.copy(self)
+        plan.spacing, plan.exact = self._spacing(self.lengths, budget)
+        return plan
 
     def formula(self, expr: sp.Expr, what: str) -> Formula:
         if expr not in self._formulas:
             self._formulas[expr] = Formula(
-                expr, what, self._terms, (self.span[0], self.span[1] + self.length / 8)
+                expr, what, self._terms, (self.span[0], self.span[0] + self.length * _OVERRUN)
             )
         return self._formulas[expr]
 
@@ -92,11 +104,11 @@ class Plan:
     def _reach(self, density: sp.Expr, max_age: float) -> tuple[float, float]:
         """The age, and the duration, beyond which initial data or migration are negligible."""
         density = density.xreplace(dict.fromkeys(self._terms, sp.Float(0.73)))
-        axes = [axis for axis in AXES if axis == AGE or density.has(axis)]
+        axes = [axis for axis in AXES if axis is AGE or density.has(axis)]
         edges = []
         for axis in axes:
             top = min(max_age, _FAR[-1]) if axis == AGE else _FAR[-1]
-            edges.append(np.union1d(np.append(_FAR[_FAR < top], top), breaks(density, axis, 0, top)))
+            edges.append(np.union1d(np.append(_FAR[top > _FAR], top), breaks(density, axis, 0, top)))
         times = np.union1d(
             np.linspace(*self.span, 34 if density.has(TIME) else 2), breaks(density, TIME, *self.span)
         )
@@ -128,7 +140,7 @@ class Plan:
             if formula:
                 ages += [*formula.breaks[0], *formula.breaks[1]]
                 times += [*(formula.times - start)]
-                ages += [x for x in formula.breaks[2] if x < self.reach[1] + self.length]
+                ages += [x for x in formula.breaks[2] if x < self.reach[1] + self.length * _OVERRUN]
                 for g in formula.diagonals:
                     offset, rest = g.xreplace({TIME: TIME + start}).as_coeff_Add()
                     slopes = {abs(x) for x in rest.as_coefficients_dict().values()}
@@ -138,13 +150,13 @@ class Plan:
                 past = structure.totals[name].past
                 shown = [] if past is None else breaks(past, TIME, start - float(lag), start) - start
                 times += [float(lag) + x for x in [0.0, *shown]]
-        lengths = [x for x in ages if x <= self.oldest] + [x for x in times if x < self.length * 9 / 8]
+        lengths = [x for x in ages if x <= self.oldest] + [x for x in times if x < self.length * _OVERRUN]
         return np.unique([x for x in lengths if x > 0])
 
-    def _spacing(self, lengths: Array) -> tuple[float, bool]:
+    def _spacing(self, lengths: Array, budget: float) -> tuple[float, bool]:
         """The widest spacing that fits every length, or the nearest fit among those that can be afforded."""
         least = self.length
-        while self.seconds(least / 3) < BUDGET / 2:
+        while self.seconds(least / 3) < budget / 2:
             least /= 1.1
         if self.stop or not lengths.size:
             lengths = np.append(lengths, self.length)
@@ -153,8 +165,10 @@ class Plan:
             if self.stop
             else lengths[np.linspace(0, lengths.size - 1, min(lengths.size, 8)).astype(int)]
         )
-        options = np.concatenate([x / np.arange(1, max(2, min(x / least, 20_000))) for x in units])
-        options = np.sort(np.append(options[options <= self.length], self.length / np.arange(1, 9)))[::-1]
+        options = np.concatenate([x / np.arange(1, max(2, min(x / least + 1, 20_000))) for x in units])
+        options = np.sort(
+            np.append(options[options <= self.length * _OVERRUN], self.length / np.arange(1, 9))
+        )[::-1]
         misfit = sum(abs(x - options * np.round(x / options)) for x in lengths)
         (exact,) = np.nonzero(misfit <= 1e-3 * SNAP * lengths.sum())
         if not exact.size:  # leave room for several lattices
@@ -162,7 +176,7 @@ class Plan:
         spacing = float(options[exact[0] if exact.size else score.argmin()])
         for parts in range(1, 9):
             pieces = self.length / spacing * parts
-            if abs(pieces - round(pieces)) < SNAP or pieces >= 8:
+            if math.ceil(pieces - SNAP) <= pieces * _OVERRUN:
                 break
         return spacing / parts, bool(exact.size)
 

@@ -66,9 +66,14 @@ class Stock:
             density = vectorized(initial.expr, [AGE], initial.what)
 
             def moments(a: Array) -> Array:
-                return np.where(a < oldest, density(a), 0) * np.array([np.ones_like(a), a / step % 1])
+                u = np.where(a < oldest, density(a), 0)
+                v = u / np.maximum(self.survival.curve(a), 1e-200) if self.survival else u
+                return np.array([u, abs(v), abs(v) * (a / step % 1)])
 
-            cells, later = np.add.reduceat(gauss(moments, edges[:-1], edges[1:]), first, 1)[..., None, None]
+            cells, whole, moment = np.add.reduceat(gauss(moments, edges[:-1], edges[1:]), first, 1)[
+                ..., None, None
+            ]
+            later = cells * (moment / np.maximum(whole, 1e-300))
         if not np.isfinite(cells).all():
             raise ModelError(f"{initial.what} is NaN or infinite somewhere; correct its formula or table")
         dropped = tuple(axis for axis in range(3) if not self.has[axis])
@@ -114,20 +119,23 @@ class Stock:
             known = self._sums[id(rate), axis] = rate, result
         return known[1]
 
-    def advance(self, entrants: Array) -> None:
-        """Move every mass on by one node along each axis, into an array one longer, which `fit` cuts or pads.
+    def advance(self, entrants: Array) -> float:
+        """Move each mass on by one node along each axis, into an array one longer, which `fit` cuts or pads.
 
-        What entered an axis during the step is shared between its first two nodes.
+        What entered an axis during the step is shared between its first two nodes. Returns the mean of the
+        numbers at the step's two ends, which moves conserve to rounding, as the exposure does not.
         """
         self._next = np.zeros([n + has for n, has in zip(self.mass.shape, self.has, strict=True)])
         moved = self._next[tuple(slice(int(has), None) for has in self.has)]
         np.multiply(self.mass, self._keep, out=moved)
         moved[..., 0] += entrants * self._entry_keep
+        number = (self.mass.sum() + self._next.sum()) / 2
         for axis in self.axes:
             along = self._next.swapaxes(0, axis)
             along[1] /= 2
             along[2] += along[1]
         self._survive(self._next)
+        return number
 
     def overflows(self, axis: int, share: float) -> bool:
         """Whether more than ``share`` of the members have passed the end of an axis."""

@@ -19,6 +19,7 @@ class CellSurvival(NamedTuple):
     mean: Array
     ratio: Array  # the share that passes into the entry from the one before
     hazard: Array  # the loss within it, jumps aside
+    curve: "Survival"
 
 
 def singular_part(c: Compartment) -> sp.Expr:
@@ -76,4 +77,4 @@ class Survival:
         alive = mean > 1e-290
         ratio = np.divide(mean[1:], mean[:-1], out=np.zeros(count + 1), where=alive[:-1])
         hazard = np.divide(loss, mean, out=np.zeros(count + 2), where=alive)
-        return CellSurvival(mean * alive, np.append(1, ratio), hazard)
+        return CellSurvival(mean * alive, np.append(1, ratio), hazard, self)
