@@ -106,12 +106,18 @@ def test_vector_against_its_differential_equations():
     np.testing.assert_allclose([sol["u"], sol["v"]], ode.y, rtol=1e-8)
 
 
-def test_a_long_convolution_with_a_slow_kernel():
+@pytest.mark.parametrize("jumps", [(), [1]], ids=["even steps", "adaptive steps"])
+def test_a_long_convolution_with_a_slow_kernel(jumps):
     memory = "(t - log(1 + t))"  # the integral of (t - s)/(1 + s)**2
     sol = fde.Renewal({"x": f"t - {memory}/2 + Integral(x(t - s)/(1 + s)**2, (s, 0, t))/2"}).solve(
-        (0, 200), rtol=1e-10, max_step=1
+        (0, 200), rtol=1e-10, max_step=1, jumps=jumps
     )
     agrees(sol, lambda t: t, 1e-10)
+
+
+def test_a_linear_system_over_a_long_time():
+    renewal = fde.Renewal({"u": "1 - Integral(v(s), (s, 0, t))", "v": "Integral(u(s), (s, 0, t))"})
+    agrees(renewal.solve((0, 1000), rtol=1e-9), np.cos, 1e-8)
 
 
 def test_jumps_in_the_forcing_and_an_undeclared_one_in_the_history():

@@ -161,6 +161,13 @@ def test_any_migration(migration, arrivals):
     assert result.total(4) == pytest.approx(math.exp(0.8) + gained, rel=1e-8)
 
 
+def test_singularities_at_age_zero():
+    expected = quad(lambda a: math.exp(-a - 0.6 * ((a + 2) ** 0.5 - a**0.5)), 0, 50, epsrel=1e-11)[0]
+    assert run(2, mortality="0.3/sqrt(a)").total(2) == pytest.approx(expected, rel=1e-8)
+    result = run(2, fertility=0.5, mortality=0.3, initial="exp(-a)/sqrt(a)")
+    assert result.total(2) == pytest.approx(math.pi**0.5 * math.exp(0.4), rel=1e-8)
+
+
 def test_two_sexes():
     result = run(5, fertility=1.5, mortality={"female": 0.1, "male": 0.3}, sex_ratio=2)
     assert result["female"].total(5) == pytest.approx(math.exp(2) / 2, rel=1e-8)
@@ -195,6 +202,7 @@ def test_emigration_warns_only_when_it_takes_too_many():
         ({"mortality": "0.1*P"}, "total P"),
         ({"fertility": "1 + sin(t)"}, "varies in time"),
         ({"initial": 1}, "finite"),
+        ({"initial": "exp(-a)*(3 - a)"}, "negative"),
         ({"migration": 1}, "finite"),
         ({"mortality": "1 - a/20"}, "negative"),
     ],

@@ -80,7 +80,7 @@ class Product:
         self, kernel: sp.Expr, source: sp.Expr, s: sp.Symbol, states: Sequence[sp.Symbol], *limits: float
     ) -> None:
         self.lower, self.upper, self.since = limits
-        self.text, self.opaque = str(kernel), kernel.has(External)
+        self.shape, self.opaque = sp.Lambda(s, kernel), kernel.has(External)
         self.kernel = vectorized(kernel, [s], "equations")
         self.breaks = breaks(kernel, s, self.lower, self.upper)
         self.source, self.expr = with_slopes([source], states), source
@@ -105,7 +105,9 @@ class Product:
         sizes = np.abs(curve.values).max(axis=1) * curve.widths
         if not np.isfinite(sizes).all() or curve.errors @ curve.widths > options.rtol * sizes.sum():
             lag = curve.edges[np.where(np.isfinite(sizes), curve.errors, np.inf).argmax()]
-            raise ModelError(f"the kernel {self.text} is NaN, or cannot be integrated, near the lag {lag:g}")
+            raise ModelError(
+                f"the kernel {self.shape.expr} is NaN, or cannot be integrated, near the lag {lag:g}"
+            )
         mesh = curve.edges[: np.flatnonzero(sizes >= floor * sizes.max())[-1] + 2]
         hard = hard[(hard <= mesh[-1]) & ((hard < top) | (top == self.upper))]
         setting.lags += hard.tolist()
@@ -137,7 +139,7 @@ class Product:
             if sizes[400:].max() <= 100 * floor * sizes.max():
                 return depth, depth > least
         raise ModelError(
-            f"the integral of {self.text} times the history does not converge over the infinite past"
+            f"the integral of {self.shape.expr} times the history does not converge over the infinite past"
         )
 
     def _earlier(self, setting: Setting, oldest: float) -> Curve:

@@ -1,6 +1,7 @@
 """From a renewal equation's formulas to the collocation stepper and a `Solution`."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -10,12 +11,13 @@ from sympy.core.function import AppliedUndef
 from fde.equations.renewal_functionals import General, Product, Setting, is_linear, warn_of, with_slopes
 from fde.equations.renewal_terms import in_lags, outermost
 from fde.errors import ModelError, SolverError
-from fde.formulas import TIME, bind, breaks, switches
+from fde.formulas import TIME, External, bind, breaks, switches, vectorized
 from fde.solvers.breaking import propagate
 from fde.solvers.options import Options
 from fde.solvers.solution import Array, Solution
-from fde.solvers.volterra.curves import distinct
+from fde.solvers.volterra.curves import Curve, distinct
 from fde.solvers.volterra.stepper import Equation, Past, Stepper
+from fde.solvers.volterra.toeplitz import solve_convolution
 
 _HIGHEST_BREAK, _MOST_TERMS = 8, 64
 
@@ -37,6 +39,35 @@ class Plan:
         self.right = with_slopes(self.rights, unknowns)
         self.linear = is_linear(self.rights, unknowns) and all(term.linear for term in self.terms)
         self.rough = any(map(switches, self.rights))
+        self.convolution = self._convolution()
+
+    def _convolution(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
+        """g and the matrix K, if the equation is x = g + K * x from the start, with both smooth."""
+        size, s = len(self.states), sp.Dummy()
+        if not self.linear or self.rough or any(right.has(*self.states) for right in self.rights):
+            return None
+        kernel = sp.zeros(size, size)
+        for slot, term in zip(self.slots.values(), self.terms, strict=True):
+            if not isinstance(term, Product) or (term.lower, term.upper, term.since) != (
+                0,
+                math.inf,
+                self.start,
+            ):
+                return None
+            factors = sp.Matrix([right.diff(slot) for right in self.rights])
+            if factors.has(TIME) or term.timed or term.expr.subs(dict.fromkeys(self.states, 0)) != 0:
+                return None
+            kernel += factors * sp.Matrix([term.expr]).jacobian(self.states) * term.shape(s)
+        if kernel.has(External) or any(map(switches, kernel)):
+            return None
+        forcing = [
+            vectorized(right.subs(dict.fromkeys(self.slots.values(), 0)), [TIME]) for right in self.rights
+        ]
+        entries = [vectorized(entry, [s]) for entry in kernel]
+        return (
+            lambda t: np.array([g(t) for g in forcing]),
+            lambda lag: np.array([k(lag) for k in entries]).reshape(size, size, *lag.shape),
+        )
 
     def _slot(self, key: object, term: Product | General) -> sp.Expr:
         if key not in self.slots:
@@ -130,6 +161,11 @@ def solve_renewal(
 ) -> Solution:
     t0, t1, history = options.t0, options.t1, options.history
     plan = _plan(tuple(equations.items()), tuple(params.items()), t0)
+    if plan.convolution and not options.jumps.size:
+        with np.errstate(all="ignore"):
+            curve = solve_convolution(*plan.convolution, t0, t1, options.rtol, options.atol, options.max_step)
+        if curve:
+            return _solution(curve, plan, options, [], rejected=0)
     past = Past(t0, len(equations), history.many if has_history else _no_history)
     setting = Setting(
         options, past, max(0.03 * options.rtol, 2e-14), moments=[*options.jumps, *history.breaks]
@@ -144,24 +180,7 @@ def solve_renewal(
     stepper = Stepper(equation, past, options.rtol, options.atol)
 
     def solution() -> Solution:
-        curve = past.curve()
-        span = (t0, float(curve.edges[-1]))
-        times = options.t_eval
-        if times is None:  # the steps are long, so points between them make a plot smooth
-            inner = curve.edges[:-1, None] + curve.widths[:, None] * np.arange(16) / 16
-            times = np.unique(np.append(inner, span[1]))
-        times = times[times <= span[1] + 1e-12 * abs(span[1])]
-        stats = {"method": "collocation", "steps": past.steps, "rejected": stepper.rejected}
-        return Solution(
-            times,
-            curve(times),
-            curve if options.dense_output else None,
-            stats=stats | {"evaluations": stepper.evaluations},
-            names=plan.names,
-            span=span,
-            history=history,
-            breaks=dict.fromkeys([t0, *stops.tolist()], 1),
-        )
+        return _solution(past.curve(), plan, options, stops.tolist(), stepper.rejected)
 
     try:
         stepper.run(
@@ -172,3 +191,21 @@ def solve_renewal(
         raise
     warn_of(setting)
     return solution()
+
+
+def _solution(curve: Curve, plan: Plan, options: Options, stops: list[float], rejected: int) -> Solution:
+    end, times = float(curve.edges[-1]), options.t_eval
+    if times is None:  # the steps are long, so points between them make a plot smooth
+        times = np.unique(np.append(curve.edges[:-1, None] + curve.widths[:, None] * np.arange(16) / 16, end))
+    elif end < options.t1:
+        times = times[times <= end]
+    return Solution(
+        times,
+        curve.once(times) if times.size < 1000 else curve(times),
+        curve if options.dense_output else None,
+        stats={"method": "collocation", "steps": curve.widths.size, "rejected": rejected},
+        names=plan.names,
+        span=(options.t0, end),
+        history=options.history,
+        breaks=dict.fromkeys([options.t0, *stops], 1),
+    )

@@ -136,11 +136,11 @@ class Births:
         stops = np.empty(0)
         for order in range(1, 9):  # the step size control deals with what is left
             more = propagate(seeds, lags, 0, self.span, order)[0]
-            if order > 2 and more.size > max(_MOST_BREAKS, stops.size):
+            if order > 1 and more.size > max(_MOST_BREAKS, stops.size):
                 break
             stops = more
         typical = np.abs(np.nan_to_num(self.forcing(self.span * NODES), posinf=0)).max()
-        stepper = Stepper(Equation(right, memories, True), past, self.rtol, 1e4 * FLOOR * typical)
+        stepper = Stepper(Equation(right, memories, True), past, 100 * self.rtol, 1e4 * FLOOR * typical)
         stepper.run(
             differences(stops, np.zeros(1), self.span)[1:],
             np.zeros(size),
@@ -149,7 +149,7 @@ class Births:
             progress,
         )
         generations = max([_generations(kernel, self.span) for kernel, _ in kernels.values()], default=0)
-        return (min(stepper.error, self.rtol) + self.rtol) * (1 + generations)
+        return min(stepper.error, stepper.rtol) + (0.1 * stepper.mean_error + self.rtol) * (1 + generations)
 
 
 def _component(index: int, t: Array, x: Array) -> tuple[Array, Array]:

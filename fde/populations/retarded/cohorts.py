@@ -17,7 +17,7 @@ from fde.populations.retarded.migration import SHARES, Migration
 from fde.populations.retarded.profiles import FLOOR, Profile, differences, oldest, profile, stacked
 from fde.populations.structure import Compartment, Flow
 from fde.solvers.solution import Array
-from fde.solvers.volterra.curves import Curve, distinct, doubling, fit, integrate, spans
+from fde.solvers.volterra.curves import NODES, Curve, distinct, doubling, fit, integrate, spans
 
 
 @dataclass(eq=False)
@@ -54,6 +54,13 @@ class Cohorts:
         self.life = self._life(min(top, 1.001 * (max(tops) + span)))
         tops = [min(age, self.life.limit) for age in tops]
         self.initial = [profile(given, 0, tops[0])] if any(given) else []
+        for initial in self.initial:
+            ages = (initial.mesh[:-1, None] + np.diff(initial.mesh)[:, None] * NODES).ravel()
+            values = initial.function(ages)[[not c.migrant for c in members]]
+            if (wrong := ~(values >= -1e-13 * np.abs(values).max(initial=0)).all(axis=0)).any():
+                raise ModelError(
+                    f"the initial density is negative or NaN at age {ages[wrong.argmax()]:g}; correct it"
+                )
         if self._has_past():
             self.initial.append(self._survivors(tops[2]))
         self.migration = Migration(arriving, tops[1], start, start + span) if any(arriving) else None

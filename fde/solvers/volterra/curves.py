@@ -22,6 +22,7 @@ _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(row), (0, ORDER - 1 - i)) for i, row in enumerate(np.eye(ORDER))]
 )
 BARYCENTRIC = (-1.0) ** np.arange(ORDER) * np.sqrt((1 - _X**2) * _W)
+_ONES = np.ones(ORDER)
 _NOISE = 8 * np.finfo(float).eps
 _LOCAL_DEPTH, _DEEPEST, _MOST_PANELS, _BATCH = 7, 500, 20_000, 2_000
 
@@ -29,12 +30,12 @@ _LOCAL_DEPTH, _DEEPEST, _MOST_PANELS, _BATCH = 7, 500, 20_000, 2_000
 def basis(x: Array) -> Array:
     """The Lagrange polynomials of the nodes at points of [0, 1], along a new last axis."""
     terms = BARYCENTRIC / (x[..., None] - NODES + 1e-30)
-    return terms / terms.sum(axis=-1, keepdims=True)
+    return terms / (terms @ _ONES)[..., None]
 
 
 EXTEND = np.hstack([np.eye(ORDER), basis(POINTS[ORDER:]).T])  # from the nodes to all the points
 TAIL = _TO_LEGENDRE[:, -2:]
-_CHECKS = np.hstack(
+CHECKS = np.hstack(
     [np.vstack([TAIL, np.zeros((2, 2))]), NODES[0] * np.vstack([-EXTEND[:, ORDER:], np.eye(2)])]
 )
 
@@ -48,7 +49,7 @@ def _inspect(samples: Array, left: Array, width: Array) -> tuple[Array, Array]:
     """The values at the nodes and each panel's error. A NaN is no error: the caller will see it."""
     values = samples[..., :ORDER]
     with np.errstate(invalid="ignore", over="ignore"):
-        checks = np.abs(samples @ _CHECKS)
+        checks = np.abs(samples @ CHECKS)
         error = np.maximum(
             np.maximum(checks[..., 0], checks[..., 1]), np.maximum(checks[..., 2], checks[..., 3])
         )
@@ -65,7 +66,7 @@ class Curve:
 
     def __init__(self, edges: Array, values: Array, errors: ArrayLike = 0.0) -> None:
         self.edges, self.values, self.errors = edges, values, np.asarray(errors)
-        self.widths = np.diff(edges)
+        self.widths = edges[1:] - edges[:-1]
         self._powers: Array | None = None
 
     def _series(self) -> Array:
@@ -73,13 +74,22 @@ class Curve:
         series[np.abs(series) < 2e-15 * np.abs(series).max(axis=-1, keepdims=True)] = 0
         return series
 
+    def _locate(self, x: ArrayLike) -> tuple[NDArray[np.intp], Array]:
+        panel = self.edges[1:-1].searchsorted(x, side="right")
+        return panel, np.minimum(np.maximum((x - self.edges.take(panel)) / self.widths.take(panel), 0), 1)
+
+    def once(self, x: Array) -> Array:
+        """The values at a few points, without the preparation that makes many calls fast."""
+        panel, local = self._locate(x)
+        return np.einsum("...k,...k->...", self.values.take(panel, axis=-2), basis(local))
+
     def __call__(self, x: ArrayLike) -> Array:
+        panel, local = self._locate(x)
         if self._powers is None:
             series = self._series()
             terms = 1 + np.flatnonzero(series.reshape(-1, ORDER).any(axis=0)).max(initial=0)
             self._powers = np.moveaxis(series @ _TO_POWERS[:, :terms], -1, 0)[::-1].copy()
-        panel = self.edges[1:-1].searchsorted(x, side="right")
-        local = np.clip((x - self.edges.take(panel)) * (2 / self.widths).take(panel) - 1, -1, 1)
+        local = 2 * local - 1
         result = self._powers[0].take(panel, axis=-1)
         for power in self._powers[1:]:
             result *= local

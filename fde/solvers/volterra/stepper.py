@@ -81,12 +81,12 @@ class Equation:
 
 
 class Stepper:
-    """Steps through ``breaks``. ``error`` is the largest local error, relative to the solution."""
+    """Steps through ``breaks``. ``error`` and ``mean_error`` are of the local relative errors."""
 
     def __init__(self, equation: Equation, past: Past, rtol: float, atol: Array | float) -> None:
         self.equation, self.past, self.rtol, self.atol = equation, past, rtol, atol
-        self.rejected = self.evaluations = 0
-        self.error = 0.0
+        self.rejected = 0
+        self.error = self.mean_error = 0.0
         self._own = np.einsum("ij,kp->ipjk", np.eye(past.size), EXTEND)
 
     def run(
@@ -127,6 +127,7 @@ class Stepper:
                 for memory in self.equation.memories:
                     memory.accept()
                 self.error = max(self.error, error * min(1, 1e6 * width / span))
+                self.mean_error += min(error, self.rtol) * width / span
                 wanted = width * (min(factor, 1) if retried else max(factor, 0.85))
                 step = max(step, wanted) if parts <= 1 and factor > 1 else wanted
                 t, guess, last, retried = end, x[:, -1], width, False
@@ -141,7 +142,6 @@ class Stepper:
         for memory in memories:
             memory.begin(start, width)
         for iteration in range(_ITERATIONS):
-            self.evaluations += 1
             self.past.propose(end, x[:, :ORDER])
             found = [memory.evaluate(times, x) for memory in memories]
             terms = np.array([value for value, _ in found]).reshape(-1, POINTS.size)

@@ -1,0 +1,105 @@
+"""The same collocation on even steps, for x = g + K * x with smooth g and K.
+
+There the weights depend only on how many steps apart two panels lie, so they are computed once, and
+long runs sum the past by blocked FFT.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from fde.solvers.solution import Array
+from fde.solvers.volterra.curves import CHECKS, NODES, ORDER, POINTS, TAIL, WEIGHTS, Curve, basis, fit
+
+_FEWEST, _MOST, _BLOCK = 16, 2**14, 64
+
+
+@cache
+def _products() -> Array:
+    """Integrals of a kernel's Lagrange polynomial times the solution's, as seen from each node.
+
+    Row ORDER + k is for the kernel's panel as many steps back as the solution's, and row k for one fewer.
+    """
+    node = NODES[:, None]
+    parts = []
+    for first, length, shift in ((0, node, 0), (node, 1 - node, 1)):
+        moments = first + length * NODES
+        parts.append(
+            np.einsum("iqk,iqj,iq->kij", basis(node - moments + shift), basis(moments), length * WEIGHTS)
+        )
+    return np.concatenate(parts[::-1]).reshape(2 * ORDER, -1)
+
+
+def solve_convolution(
+    forcing: Callable[[Array], Array],
+    kernel: Callable[[Array], Array],
+    start: float,
+    end: float,
+    rtol: float,
+    atol: Array,
+    max_step: float,
+) -> Curve | None:
+    """The solution, or None if even steps do not suit it. ``kernel`` adds two axes, and ``forcing`` one."""
+    span, size = end - start, atol.size
+    steps, surveyed = max(_FEWEST, math.ceil(span / max_step)), False
+    while steps * size**2 <= _MOST:
+        width = span / steps
+        lags = width * (np.arange(steps)[:, None] + POINTS)
+        k, g = kernel(lags), forcing(start + lags)
+        sizes = np.abs(k).max(axis=-1)
+        excess = (np.abs(k @ CHECKS).max(axis=-1) / (rtol * sizes + 1e-4 * rtol * sizes.max() + 1e-290)).max()
+        if excess <= 1:
+            x = _march(k[..., :ORDER] * width, g[..., :ORDER])
+            sizes = np.abs(x)
+            highest = sizes.max(axis=-1)
+            error = np.maximum(np.abs(x @ TAIL).max(axis=-1), np.abs(g @ CHECKS)[..., 2:].max(axis=-1))
+            allowed = atol[:, None] + rtol * np.maximum(sizes.min(axis=-1), 0.03 * highest) + 1e-290
+            excess = (error / allowed).max()
+            if excess <= 1:
+                # An FFT's rounding, and a kernel's far tail, are small only beside the largest value so far.
+                spill = max(1e-15 * (steps > _BLOCK), 1e-7 * rtol) * np.maximum.accumulate(highest, axis=-1)
+                return (
+                    Curve(np.append(start + width * np.arange(steps), end), x)
+                    if (spill <= allowed).all()
+                    else None
+                )
+        if not math.isfinite(excess):
+            return None
+        steps = math.ceil(steps * min(1.4 * excess ** (1 / (ORDER - 2)), 8))
+        if not surveyed and excess > 1e3:
+            both = (kernel, lambda s: forcing(start + s))
+            finest = min(fit(f, np.array([0, span]), rtol, 1e-4 * rtol).widths.min() for f in both)
+            steps, surveyed = max(steps, math.ceil(span / finest)), True
+    return None
+
+
+def _march(kernel: Array, forcing: Array) -> Array:
+    """Solve the block Toeplitz system, given values at the nodes with an axis of steps before the last."""
+    size, steps = forcing.shape[:2]
+    block = size * ORDER
+    pairs = np.zeros((steps, size, size, 2 * ORDER))
+    pairs[..., ORDER:] = kernel.transpose(2, 0, 1, 3)
+    pairs[1:, ..., :ORDER] = pairs[:-1, ..., ORDER:]
+    weights = (pairs.reshape(-1, 2 * ORDER) @ _products()).reshape(steps, size, size, ORDER, ORDER)
+    weights = weights.transpose(0, 1, 3, 2, 4).reshape(steps, block, block)
+    try:
+        inverse = np.linalg.inv(np.eye(block) - weights[0])
+    except np.linalg.LinAlgError:
+        return np.full(forcing.shape, np.nan)
+    weights = inverse @ weights
+    x = forcing.transpose(1, 0, 2).reshape(steps, block) @ inverse.T
+    recent = weights[min(steps, _BLOCK) - 1 : 0 : -1].transpose(1, 0, 2).reshape(block, -1)
+    spectra: dict[int, Array] = {}
+    for first in range(0, steps, _BLOCK):
+        if first:  # the largest block of a binary tree that ends here acts on the block that follows it
+            n = first & -first
+            if n not in spectra:
+                spectra[n] = np.fft.rfft(weights[: 2 * n], 2 * n, axis=0)
+            effect = spectra[n] @ np.fft.rfft(x[first - n : first], 2 * n, axis=0)[..., None]
+            x[first : first + n] += np.fft.irfft(effect[..., 0], axis=0)[n : n + steps - first]
+        flat = x[first : first + _BLOCK].reshape(-1)
+        for known in range(block, flat.size, block):
+            flat[known : known + block] += recent[:, -known:] @ flat[:known]
+    return x.reshape(steps, size, ORDER).transpose(1, 0, 2)
