@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -18,7 +19,14 @@ _SCAN_REACH = 1e4
 
 def switches(expr: sp.Basic) -> list[sp.Expr]:
     """Expressions that change sign wherever ``expr`` changes branch. They may hold any names."""
+    return list(dict.fromkeys(g - level if level else g for g, levels in _levels(expr) for level in levels))
+
+
+@lru_cache(maxsize=4096)
+def _levels(expr: sp.Basic) -> list[tuple[sp.Expr, list[float]]]:
+    """Expressions, each with the values at which it changes a branch. A table has many for one argument."""
     found: list[sp.Expr] = []
+    tabled: list[tuple[sp.Expr, list[float]]] = []
     for node in sp.preorder_traversal(expr):
         if isinstance(node, Relational):
             found.append(node.lhs - node.rhs)
@@ -31,9 +39,9 @@ def switches(expr: sp.Basic) -> list[sp.Expr]:
         elif isinstance(node, sp.Mod):
             found.append(sp.sin(sp.pi * node.args[0] / node.args[1]))
         elif isinstance(node, External):
-            for argument, points in zip(node.arguments, getattr(node.function, "breaks", ()), strict=False):
-                found += [argument - float(point) for point in points]
-    return [g for g in dict.fromkeys(found) if not g.is_number]
+            points = ([float(x) for x in each] for each in getattr(node.function, "breaks", ()))
+            tabled += zip(node.arguments, points, strict=False)
+    return [(g, levels) for g, levels in [*((g, [0.0]) for g in found), *tabled] if not g.is_number]
 
 
 def breaks(
@@ -44,17 +52,20 @@ def breaks(
     Bind the parameters first: a switch that holds any other name is passed over. Linear switches are
     solved exactly, and others by a scan for changes of sign.
     """
+    every: dict[sp.Expr, set[float]] = {}
+    for expr in [exprs] if isinstance(exprs, sp.Basic) else exprs:
+        for g, levels in _levels(expr):
+            every.setdefault(g, set()).update(levels)
     points: list[float] = []
-    every = [exprs] if isinstance(exprs, sp.Basic) else dict.fromkeys(exprs)
-    for g in dict.fromkeys(g for expr in every for g in switches(expr)):
+    for g, values in every.items():
         if g.free_symbols != {variable} or g.has(AppliedUndef):
             continue
         offset, rest = g.as_independent(variable, as_Add=True)
         slope, core = rest.as_independent(variable, as_Add=False)
         if core == variable:
-            points.append(-float(offset) / float(slope))
+            points.extend((np.array(list(values)) - float(offset)) / float(slope))
         else:
-            points.extend(_zeros(g, variable, lower, upper))
+            points.extend(x for level in values for x in _zeros(g - level, variable, lower, upper))
     inside = np.unique([x for x in points if lower < x < upper])
     return inside[np.diff(inside, prepend=-np.inf) > 1e-13 * np.abs(inside)]
 
@@ -75,7 +86,7 @@ def _zeros(g: sp.Expr, variable: sp.Symbol, lower: float, upper: float) -> NDArr
         middle = (left + right) / 2
         same = (function(middle) > 0) == positive[i]
         left, right = np.where(same, middle, left), np.where(same, right, middle)
-    return right
+    return right[right - lower > 1e-14 * (x[i + 1] - x[i])] if i.size else right
 
 
 def as_piecewise(expr: sp.Expr) -> sp.Expr:

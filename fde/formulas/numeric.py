@@ -66,12 +66,15 @@ def vectorized(expr: sp.Basic, arguments: Sequence[sp.Expr], what: str = "formul
 def _vectorized(expr: sp.Basic, arguments: tuple[sp.Expr, ...], what: str) -> Vectorized:
     root = _build(expr, {argument: i for i, argument in enumerate(arguments)}, what)
 
+    bare = expr in arguments  # then the result must be a copy
+
     def function(*values: Any) -> NDArray[Any]:
-        arrays = [np.asarray(value) * 1.0 for value in values]
+        arrays = [_inexact(value) for value in values]
         with np.errstate(all="ignore"):
-            result = np.asarray(root(arrays)) * 1.0
-        shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
-        return result if np.shape(result) == shape else np.full(shape, result)
+            result = _inexact(root(arrays))
+        shapes = {array.shape for array in arrays}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        return (result if result.shape == shape and not bare else np.full(shape, result))[()]
 
     return function
 
@@ -83,7 +86,7 @@ def _build(expr: sp.Basic, slots: dict[sp.Expr, int], what: str) -> _Node:
     if expr.is_Symbol or isinstance(expr, AppliedUndef):
         raise ModelError(f"{what}: {expr} has no value; give it in params, or correct its spelling")
     if expr.is_Atom:
-        constant = bool(expr) if expr.is_Boolean else float(expr) if expr.is_extended_real else complex(expr)
+        constant = bool(expr) if expr.is_Boolean else _constant(expr)
         return lambda values: constant
     if isinstance(expr, sp.Piecewise):
         pieces = [(_build(value, slots, what), _build(when, slots, what)) for value, when in expr.args]
@@ -107,6 +110,15 @@ def _build(expr: sp.Basic, slots: dict[sp.Expr, int], what: str) -> _Node:
     else:
         raise ModelError(f"{what}: cannot evaluate {expr.func.__name__}; give this rate as a Python function")
     return lambda values: function(*[part(values) for part in parts])
+
+
+def _constant(atom: sp.Basic) -> complex:
+    return 1j if atom is sp.I else np.nan if atom is sp.zoo else float(atom)
+
+
+def _inexact(value: Any) -> NDArray[Any]:
+    array = np.asarray(value)
+    return array if array.dtype.kind in "fc" else array.astype(float)
 
 
 def _select(pieces: list[tuple[_Node, _Node]], values: Sequence[Any]) -> Any:

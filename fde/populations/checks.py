@@ -7,7 +7,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from fde.errors import ModelError
-from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
+from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, names_in, vectorized
 from fde.populations.structure import Structure
 
 _AXES = (AGE, TIME, DURATION, PARTNER_AGE)
@@ -34,10 +34,10 @@ def check_values(structure: Structure, t_span: tuple[float, float]) -> None:
     data = [(f"initial density of {c.name}", c.initial) for c in structure.compartments if not c.migrant]
     named = {expr: what for what, expr in reversed([*structure.rates(), *data])}
     for expr, what in reversed(named.items()):
-        if not any(term in feedbacks for term in sp.preorder_traversal(expr)):
+        if not names_in(expr) & structure.totals.keys():
             _check_sign(expr, what, oldest, t_span, 0.0)
     for c in structure.compartments:
-        if c.migration != 0:
+        if c.migration != 0 and not names_in(c.migration) & structure.totals.keys():
             _check_sign(c.migration, "migration", float(c.max_age), t_span, -math.inf)
     for survival, top in {(c.survival, c.max_age) for c in structure.compartments if c.survival != 1}:
         _check_survival(survival, float(top))
@@ -90,5 +90,5 @@ def _check_survival(survival: sp.Expr, top: float) -> None:
     ]:
         if bad.any():
             raise ModelError(
-                f"survival {fault} at age {ages[bad.argmax()]:g}; it must fall from 1 to no less than 0, up to max_age"
+                f"survival {fault} at age {ages[bad.argmax()]:g}; up to max_age it must fall from 1 towards 0"
             )

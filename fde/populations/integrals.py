@@ -61,7 +61,7 @@ def panels(function: Callable[[Array], Array], edges: ArrayLike, what: str) -> t
 
 
 def over_ages(expr: sp.Expr, lower: float, upper: float, t: Array, what: str) -> Array:
-    """The integral from ``lower`` to ``upper`` of an expression in age and time, at each of the times ``t``."""
+    """The integral between two ages of an expression in age and time, at each of the times ``t``."""
     factor, profile = expr.as_independent(AGE, as_Add=False)
     if not profile.has(TIME):
         scale, t = vectorized(factor, [TIME], what)(t), t[:1]

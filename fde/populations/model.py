@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self
 
@@ -82,22 +83,21 @@ class Model:
             raise ModelError(f"unknown method {method!r}.{suggestion(method, ['auto', *_ROUTES])}")
         if not (isinstance(rtol, int | float) and 0 < rtol < 1):
             raise ModelError(f"rtol must be a number between 0 and 1, not {rtol!r}")
-        structure = self.structure.bound((self.with_params(params) if params else self).params)
-        structure.require_values()
-        check_values(structure, span)
+        model = self.with_params(params) if params else self
+        structure = _checked(self.structure, tuple(model.params.items()), span)
         route = "characteristics" if method == "auto" else method
         try:
             trajectory = import_module(_ROUTES[route]).solve(structure, span, rtol, progress)
         except SolverError as error:
             if isinstance(error.solution, Trajectory) and error.time is not None:
-                error.solution = Run(self, structure, error.solution, (span[0], error.time), route)
+                error.solution = Run(model, structure, error.solution, (span[0], error.time), route)
             raise
         if not trajectory.error <= rtol:
             message = (
                 f"method {route!r} reached a relative error of {trajectory.error:.1e}, not rtol = {rtol:g}"
             )
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return Run(self, structure, trajectory, span, route)
+        return Run(model, structure, trajectory, span, route)
 
     def reduce(self) -> Any:
         """Derive the ODE or DDE system that the rates imply, or raise `NotReducible`."""
@@ -105,11 +105,14 @@ class Model:
 
         return reduce_model(self)
 
-    def renewal(self) -> "Renewal":
-        """The renewal equation for the births, where the rates are linear and do not vary in time."""
+    def renewal(self, start: float = 0.0) -> "Renewal":
+        """The renewal equation for the births, where the rates are linear and do not vary in time.
+
+        ``start`` is the time at which the initial data hold.
+        """
         from fde.populations.retarded import renewal_equation
 
-        return renewal_equation(self)
+        return renewal_equation(self, start)
 
     def __repr__(self) -> str:
         lines = [f"{what}: {rate}" for what, rate in self.structure.rates() if rate != 0]
@@ -117,6 +120,16 @@ class Model:
         if self.params:
             lines.append("params: " + ", ".join(f"{name} = {value:g}" for name, value in self.params.items()))
         return "\n  ".join([type(self).__name__, *lines])
+
+
+@lru_cache(maxsize=4)
+def _checked(
+    structure: Structure, params: tuple[tuple[str, float], ...], span: tuple[float, float]
+) -> Structure:
+    structure = structure.bound(dict(params))
+    structure.require_values()
+    check_values(structure, span)
+    return structure
 
 
 def _span(t_span: Any) -> tuple[float, float]:

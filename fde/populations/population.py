@@ -37,7 +37,7 @@ class Population(Model):
     max_age
         The age that nobody passes.
     sex_ratio
-        Male births per female birth. With it there are two sexes, and any argument but ``fertility`` may be
+        Male births per female birth. It makes two sexes, and any argument but ``fertility`` may be
         ``{"female": ..., "male": ...}``. Numbers of people given without a sex are half of each;
         ``past_births`` is split by the ratio.
     totals

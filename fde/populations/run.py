@@ -163,7 +163,7 @@ class Run:
             return self._sum(self._trajectory.density, arrays)
         members = [c for c in self._members if c.name == "pairs" or (c.migrant and partner_age is None)]
         if not members or (partner_age is not None and not self._structure.mating):
-            raise ModelError("only migrants and pairs have a duration, and only harmonic pairs a partner_age")
+            raise ModelError("only migrants and pairs have a duration, only harmonic pairs a partner_age")
 
         def joint(name: str, a: Array, t: Array, *rest: Array) -> Array:
             return self._trajectory.joint_density(name, a, t, **dict(zip(others, rest, strict=True)))

@@ -10,6 +10,7 @@ and totals: the symbol ``P_north`` now, and the function ``P_north(t - tau)`` ea
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import sympy as sp
@@ -47,7 +48,7 @@ class Compartment:
 
 @dataclass(frozen=True)
 class Flow:
-    """Each member of ``source`` passes to ``target`` at ``rate``, keeping its age; its duration starts anew."""
+    """Members of ``source`` pass to ``target`` at ``rate``, keeping their age; duration starts anew."""
 
     source: str
     target: str
@@ -93,7 +94,7 @@ class Mating:
     male_mortality: sp.Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Structure:
     """A whole model. ``parts`` gives the compartments of each sex, species or patch (none for one sex)."""
 
@@ -104,7 +105,7 @@ class Structure:
     parts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     mating: Mating | None = None
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(compartment.name for compartment in self.compartments)
 
@@ -129,9 +130,13 @@ class Structure:
 
     def expressions(self) -> list[sp.Expr]:
         """Every distinct expression in the model."""
+        return list(self._expressions)
+
+    @cached_property
+    def _expressions(self) -> dict[sp.Expr, sp.Expr]:
         found: dict[sp.Expr, sp.Expr] = {}
         self.mapped(lambda expr: found.setdefault(expr, expr))
-        return list(found)
+        return found
 
     def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> "Structure":
         """The same structure with ``change`` applied to every expression."""

@@ -8,6 +8,7 @@ so the order is high without a common grid. A second run of higher order measure
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,9 +27,9 @@ _TIGHTEST = 2e-13
 def solve(
     structure: Structure, t_span: tuple[float, float], rtol: float, progress: Callable[[float], None] | None
 ) -> Slabs:
-    layout = Layout(Plan(structure), t_span)
+    layout = _layout(structure, t_span)
     tol = max(min(rtol, 1e-3), _TIGHTEST)
-    order = 5 if tol > 3e-5 else 6 if tol > 3e-7 else 8 if tol > 1e-10 else 10
+    order = 4 if tol > 3e-4 else 5 if tol > 3e-5 else 6 if tol > 3e-7 else 8 if tol > 1e-10 else 10
     coarse, done, best = None, 0.0, math.inf
 
     def report(share: float) -> None:
@@ -56,11 +57,16 @@ def solve(
                 break
             best = run.error
         coarse, done = run, done + (1 - done) * (0.4 if coarse is None else 0.95)
-        order, tol = min(order + (1 if attempt else 2), 12), max(tol / (20 if attempt else 3), _TIGHTEST)
+        order, tol = min(order + (1 if attempt else 2), 12), max(tol / (20 if attempt else 2), _TIGHTEST)
     run.warn_if_negative()
     if progress:
         progress(1.0)
     return run
+
+
+@lru_cache(maxsize=4)
+def _layout(structure: Structure, t_span: tuple[float, float]) -> Layout:
+    return Layout(Plan(structure), t_span)
 
 
 def _differences(coarse: Slabs, fine: Slabs) -> tuple[Array, Array]:

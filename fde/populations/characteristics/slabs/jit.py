@@ -8,9 +8,14 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+def kernel(function: Function, flags: tuple[str, ...] = ()) -> Function:
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", *flags}}
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
+    except RuntimeError:  # there is nowhere to write the cache
         return numba.njit(**options)(function)
+
+
+def summing(function: Function) -> Function:
+    """A kernel whose sums may be reordered, and so vectorised. It must not rely on exact differences."""
+    return kernel(function, ("reassoc", "nsz"))

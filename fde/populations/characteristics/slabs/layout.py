@@ -3,19 +3,33 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 from numpy.typing import NDArray
+from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks, vectorized
 from fde.populations.characteristics.slabs.plan import Plan
+from fde.populations.characteristics.slabs.rates import Rates, is_step
 from fde.populations.legendre import Array, nodes_between, refine, resolve, roughness, rule
 
 _GONE = 36.0  # a cumulative loss that leaves nobody, in double precision
 _WEAKEST = 5
 _MOST_CROSSINGS = 400_000
 _MOMENTS = np.array([0.0013, 0.139, 0.311, 0.573, 0.787, 0.997])
+
+
+class Density(NamedTuple):
+    """Legendre coefficients by age segment, compartment and degree."""
+
+    edges: Array
+    coefficients: Array
+
+    def counts(self) -> Array:
+        return (self.edges[1:] - self.edges[:-1]) @ self.coefficients[:, :, 0]
 
 
 class Layout:
@@ -26,13 +40,34 @@ class Layout:
         compartments = plan.structure.compartments
         self.age_breaks = breaks(plan.rates.rows, AGE, 0, plan.top)
         self.periods = np.concatenate([[0], breaks(plan.rates.rows, TIME, *t_span) - self.start, [self.span]])
+        self._seasons: dict[sp.Expr, tuple[Array, float]] = {}
+        rows = [self._at_peak(row) for row in plan.rates.rows]
+        self._probe = Rates(rows, plan.rates.feedbacks) if self._seasons else plan.rates
         self.initial_breaks = breaks([c.initial for c in compartments], AGE, 0, plan.top)
+        self.signed = False  # whether some initial migrants are emigrants
+        self._grids: dict[tuple[int, float], tuple[Array, Array, Density]] = {}
         self._initial = [vectorized(c.initial, [AGE], "initial") for c in compartments]
         self.lived = self._extent(self.initial, self.initial_breaks, "the initial density")
         self.reach = (
             self._extent(self._migration, self.age_breaks, "migration") if max(plan.migration) >= 0 else 0.0
         )
         self.oldest = min(plan.top, max(self.lived, self.reach) + 1.001 * self.span)
+
+    def _at_peak(self, expr: sp.Expr) -> sp.Expr:
+        """A rate with each factor that depends on time alone at its largest, so that no sample misses it."""
+        if not expr.has(TIME) or is_step(expr):
+            return expr
+        if expr.free_symbols == {TIME} and not expr.has(AppliedUndef):
+            if expr not in self._seasons:
+                function = vectorized(expr, [TIME])
+                edges = resolve(lambda t: function(self.start + t), self.periods, 12, 1e-4)
+                values = np.abs(function(self.start + nodes_between(edges, 24)))
+                self._seasons[expr] = edges, values.max(initial=0, where=np.isfinite(values))
+            return sp.Float(self._seasons[expr][1])
+        if isinstance(expr, sp.exp) and expr.args[0].is_Add:
+            rest, timed = expr.args[0].as_independent(TIME)
+            return sp.exp(rest) * self._at_peak(sp.exp(timed)) if rest != 0 else expr
+        return expr.func(*map(self._at_peak, expr.args)) if expr.is_Add or expr.is_Mul else expr
 
     def initial(self, ages: Array) -> Array:
         """The starting density, by compartment and age."""
@@ -47,12 +82,12 @@ class Layout:
         """The size of migration, where totals are one."""
         rows = sorted({row for row in self.plan.migration if row >= 0})
         times = self.start + self.span * _MOMENTS[:, None, None]
-        shapes, known = self.plan.rates.fixed(ages, times)
-        self.plan.rates.fill(shapes, known, [np.ones(1)] * len(self.plan.feedbacks))
-        steps = np.abs(self.plan.rates.steps(ages.ravel(), self.start + _middles(self.periods))[:, rows]).max(
+        shapes, known = self._probe.fixed(ages, times)
+        self._probe.fill(shapes, known, [np.ones(1)] * len(self.plan.feedbacks))
+        steps = np.abs(self._probe.steps(ages.ravel(), self.start + _middles(self.periods))[:, rows]).max(
             axis=0
         )
-        sizes = np.abs(shapes[self.plan.rates.shape_of[rows]]).max(axis=1)
+        sizes = np.abs(shapes[self._probe.shape_of[rows]]).max(axis=1)
         return sizes * steps.reshape(-1, *ages.shape)
 
     def _extent(self, density: Callable[[Array], Array], cuts: Array, what: str) -> float:
@@ -110,17 +145,17 @@ class Layout:
         """The rates' shapes, with the totals at ``level`` times their starting values."""
         plan = self.plan
         typical = np.where(self.totals == 0, np.abs(self.totals).max(initial=0) or 1.0, self.totals)
-        shapes, known = plan.rates.fixed(age, time + 0 * level)
-        plan.rates.fill(
+        shapes, known = self._probe.fixed(age, time + 0 * level)
+        self._probe.fill(
             shapes, known, [typical[plan.acting.index(name)] * level for name, _ in plan.feedbacks.values()]
         )
         return np.clip(np.nan_to_num(shapes), -1e100, 1e100)
 
-    def mesh(self, order: int, tol: float) -> Array:
+    def _mesh(self, order: int, tol: float) -> Array:
         """Cells of age within which every rate is a polynomial, and no fast loss leaves a steep layer."""
         plan = self.plan
         hard = np.concatenate([[0], self.age_breaks[self.age_breaks < self.oldest], [self.oldest]])
-        moments = _MOMENTS if any(shape.has(TIME) for shape in plan.rates.shapes) else _MOMENTS[:1]
+        moments = _MOMENTS if any(shape.has(TIME) for shape in self._probe.shapes) else _MOMENTS[:1]
         levels = [1.0, 0.03] if plan.acting else [1.0]
         time, level = (x.reshape(-1, 1, 1) for x in np.meshgrid(self.start + self.span * moments, levels))
         hazards = np.zeros((len(plan.index), len(plan.rates.rows)))
@@ -134,15 +169,16 @@ class Layout:
         def too_rough(edges: Array, nodes: Array) -> NDArray[np.bool_]:
             width, weights = np.diff(edges), rule(nodes.shape[-1]).weights
             shapes = self._sampled(nodes, time, level)
-            steps = np.abs(plan.rates.steps(_middles(edges), self.start + _middles(self.periods)))
-            means = (np.abs(shapes) @ weights)[plan.rates.shape_of]
+            steps = np.abs(self._probe.steps(_middles(edges), self.start + _middles(self.periods)))
+            means = (np.abs(shapes) @ weights)[self._probe.shape_of]
             size, least = (
                 means.max(axis=1) * steps.max(axis=0) * width,
                 means.min(axis=1) * steps.min(axis=0) * width,
             )
-            rough = roughness(shapes, order).max(axis=1)[plan.rates.shape_of] * steps.max(axis=0) * width
+            rough = roughness(shapes, order).max(axis=1)[self._probe.shape_of] * steps.max(axis=0) * width
+            rough -= 1e-15 * size * edges[1:] / width  # what rounding the ages does to a steep rate
             present = self._presence(edges, nodes, np.vstack([least, 0 * width])[plan.mortality].min(axis=0))
-            share = present * np.minimum(1, 100 * width / (present * width).sum())
+            share = present * np.minimum(1, 10 * width / (present * width).sum())
             scale = np.where(is_hazard[:, None], 1, (size * present).sum(axis=1, keepdims=True))
             split = (rough * np.where(is_hazard[:, None], share, present) > tol * scale).any(axis=0)
             loss = np.minimum(hazards @ size, 1e3)
@@ -157,7 +193,7 @@ class Layout:
         return refine(np.union1d(hard, wide[wide < self.oldest]), too_rough)
 
     def _presence(self, edges: Array, nodes: Array, mortality: Array) -> Array:
-        """A bound on the density in each cell, as a share of the largest: the newborn's, or others' survivors."""
+        """A bound on the density in each cell, as a share of the largest."""
         if mortality.sum() < 5:
             return np.ones(mortality.size)
         coarse = nodes[:, :: nodes.shape[1] // 6]
@@ -175,15 +211,35 @@ class Layout:
             present[i] = max(present[i], present[i - 1] * math.exp(-mortality[i - 1]))
         return present
 
-    def start_edges(self, mesh: Array, order: int, tol: float) -> Array:
-        edges = np.union1d(self.segments, mesh[mesh < self.segments[-1]])
-        return resolve(self.initial, edges, order, tol)
+    def grid(self, order: int, tol: float) -> tuple[Array, Array, Density]:
+        """The age mesh, the rates' step factors by period, rate and cell, and the starting density."""
+        if (order, tol) not in self._grids:
+            mesh = self._mesh(order, tol)
+            steps = self.plan.rates.steps(_middles(mesh), self.start + _middles(self.periods))
+            self._grids[order, tol] = mesh, steps, self._first(mesh, order, tol)
+        return self._grids[order, tol]
+
+    def _first(self, mesh: Array, order: int, tol: float) -> Density:
+        edges = resolve(
+            self.initial, np.union1d(self.segments, mesh[mesh < self.segments[-1]]), order, tol / 3
+        )
+        ages = nodes_between(edges, 2 * order)
+        values = np.where(ages < self.lived, self.initial(ages), 0)
+        for c, row in zip(self.plan.structure.compartments, values, strict=True):
+            bad = ~(row >= (-math.inf if c.migrant else -1e-12 * np.abs(row).max())) | np.isinf(row)
+            if bad.any():
+                raise ModelError(
+                    f"the initial density of {c.name} is {row[bad][0]:g} at age {ages[bad][0]:.4g}"
+                )
+            self.signed |= bool(c.migrant and row.min() < 0)
+        coefficients = values @ rule(2 * order).coefficients[:order].T
+        return Density(edges, np.ascontiguousarray(coefficients.transpose(1, 0, 2)))
 
     @cached_property
     def stops(self) -> Array:
         """Times that no step passes: jumps in the rates, and enough others that no pulse is stepped over."""
         plan = self.plan
-        stops = [self.periods, self.lags]
+        stops = [self.periods, self.lags, *(edges for edges, _ in self._seasons.values())]
         for name, lag in plan.feedbacks.values():
             past = plan.structure.totals[name].past
             if past is not None and lag.is_number and lag != 0:
@@ -191,7 +247,7 @@ class Layout:
                     breaks(past, TIME, self.start - float(lag), self.start) - self.start + float(lag)
                 )
         edges = _distinct(np.concatenate(stops), self.span)
-        if any(shape.has(TIME) for shape in plan.rates.shapes):
+        if any(shape.has(TIME) for shape in self._probe.shapes):
             ages = np.concatenate(
                 [min(self.oldest, max(self.lived, self.span)) * _MOMENTS, _middles(self.segments)[:24]]
             )

@@ -7,15 +7,15 @@ import numpy as np
 
 from fde.errors import ModelError, SolverError
 from fde.populations.characteristics.guards import require_memory
-from fde.populations.characteristics.slabs.layout import Layout
-from fde.populations.characteristics.slabs.solution import Density, Slabs
+from fde.populations.characteristics.slabs.layout import Density, Layout
+from fde.populations.characteristics.slabs.solution import Slabs
 from fde.populations.characteristics.slabs.step import Step
-from fde.populations.legendre import Array, nodes_between, rule
+from fde.populations.legendre import Array
 
 BRIEF = 1e-7  # as a share of the span: slabs this short may cross a jump that no formula declared
 _SHORTEST = 1e-13
 _MOST_SLABS = 3_000_000
-_REVIEW = 2_000
+_SURE = 4_000
 
 
 def march(
@@ -23,7 +23,7 @@ def march(
 ) -> Slabs:
     """Run over the span. ``guide`` holds the slabs of an earlier run, which are tried first."""
     run = Slabs(layout, order, tol)
-    density, splits = _starting_density(run), np.zeros(0)
+    density, splits = run.first, np.zeros(0)
     chooser = _Chooser(layout, guide)
     stored = 0
     while (t := float(run.times[-1])) < layout.span:
@@ -37,27 +37,15 @@ def march(
         step.check_rates()
         run.accept(step.end, step.sums, density)
         density, splits = step.density()
-        density = _trimmed(density, layout.reach)
+        if run.size % 8 == 0:
+            density = _trimmed(density, layout.reach)
         run.watch(density)
         chooser.accept(step.h, error, order, step.iterations)
         stored += density.coefficients.nbytes + 2 * step.sums.nbytes + 500
-        if run.size % _REVIEW == 0 or stored > 2**28:
+        if run.size % 256 == 0 or stored > 2**28:
             _review(run, step, density, stored)
         report(step.end / layout.span)
     return run
-
-
-def _starting_density(run: Slabs) -> Density:
-    edges = run.layout.start_edges(run.mesh, run.order, run.tol / 3)
-    ages = nodes_between(edges, 2 * run.order)
-    values = np.where(ages < run.layout.lived, run.layout.initial(ages), 0)
-    for c, row in zip(run.plan.structure.compartments, values, strict=True):
-        bad = ~(row >= (-math.inf if c.migrant else -1e-12 * np.abs(row).max())) | np.isinf(row)
-        if bad.any():
-            raise ModelError(f"the initial density of {c.name} is {row[bad][0]:g} at age {ages[bad][0]:.4g}")
-        run.signed |= bool(c.migrant and row.min() < 0)
-    coefficients = values @ rule(2 * run.order).coefficients[: run.order].T
-    return Density(edges, np.ascontiguousarray(coefficients.transpose(1, 0, 2)))
 
 
 def _trimmed(density: Density, reach: float) -> Density:
@@ -71,15 +59,14 @@ def _trimmed(density: Density, reach: float) -> Density:
 
 def _review(run: Slabs, step: Step, density: Density, stored: int) -> None:
     """Stop a run that, at its recent pace, will not fit in memory or end in any reasonable time."""
-    recent = min(run.size, _REVIEW // 2)
-    left = (
-        (run.layout.span - step.end) / (step.end - run.times[-1 - recent]) * recent if run.size >= 200 else 0
-    )
+    recent = run.size // 2
+    left = (run.layout.span - step.end) / (step.end - run.times[-1 - recent]) * recent if recent > 100 else 0
+    left *= min(1, run.size / _SURE) ** 2  # the pace of the first slabs may be that of a transient
     if left > _MOST_SLABS and step.h < 1e-5 * step.end:
         raise _failure(run, step, density)
     require_memory(stored * (1 + left / run.size), "this run")
     if left > _MOST_SLABS:
-        raise ModelError(f"this run would need {left:.1g} steps; loosen rtol, or shorten t_span")
+        raise ModelError(f"this run would need over {left:.1g} steps; loosen rtol, or shorten t_span")
 
 
 def _failure(run: Slabs, step: Step, density: Density) -> SolverError:
@@ -110,11 +97,12 @@ class _Chooser:
         self.times, self.orders = layout.kinks
         self.near = 1e-11 * layout.span
         self.h = min(layout.span / 8, layout.plan.top / 4) if guide is None else math.inf
+        self.refused = math.inf, math.inf  # the length and the error of the last slab refused
         self.forced: float | None = None
         self.respected, self.calm, self.rejections = 0.0, 0, 0
 
     def _between(self, begin: float, end: float) -> tuple[Array, Array]:
-        i, j = np.searchsorted(self.times, (begin + self.near, end - self.near))
+        i, j = self.times.searchsorted((begin + self.near, end - self.near))
         return self.times[i:j], self.orders[i:j]
 
     def propose(self, t: float) -> float:
@@ -141,7 +129,11 @@ class _Chooser:
         h = end - t
         self.rejections += 1
         self.calm, self.forced = 0, None
-        shorter = h * (max(0.15, 0.8 * error ** (-1 / (order - 1))) if error < math.inf else 0.3)
+        power = order - 1.0
+        if self.rejections > 1 and error < self.refused[1] < math.inf:  # at a singular point it is lower
+            power = min(power, max(1.0, math.log(self.refused[1] / error) / math.log(self.refused[0] / h)))
+        self.refused = h, error
+        shorter = h * (max(0.02, 0.8 * error ** (-1 / power)) if error < math.inf else 0.3)
         times, orders = self._between(t, end if self.rejections < 3 else t + shorter)
         if times.size and error < math.inf:
             strongest = times[orders == orders.min()]

@@ -41,11 +41,12 @@ class Plan:
             self._link(f.source, f.target, f.rate, f"the rate from {f.source} to {f.target}")
             for f in structure.flows
         ]
-        self.graph = self._graph([flow for flow in flows if flow[2] >= 0])
         births = [
             self._link(b.source, b.target, b.rate, f"fertility of {b.source}") for b in structure.births
         ]
         self.links = flows
+        self.family = self._family([*flows, *births])
+        self.graph = self._graph([flow for flow in flows if flow[2] >= 0])
 
         born: list[list[tuple[int, int]]] = [[] for _ in compartments]
         for source, target, row in births:
@@ -68,7 +69,6 @@ class Plan:
         self.births, self.counts, self.totals, self.arrivals, self.flows = (slice(*x) for x in pairwise(ends))
         sums = [[term for term in terms if term[1] >= 0] for block in blocks for terms in block]
         self.sums = Sums(_starts(sums), *(_ints(term[i] for terms in sums for term in terms) for i in (0, 1)))
-        self.family = self._family([*flows, *births])
         self.rates = Rates(list(self._rows), list(self.feedbacks))
         self.kinds: dict[str, list[int]] = {}  # natives and migrants together
         for name, k in self.index.items():
@@ -134,6 +134,7 @@ class Plan:
             _starts(groups),
             member,
             np.argsort(member),
+            self.family,
         )
 
     def _family(self, links: Sequence[tuple[int, int, int]]) -> Array:

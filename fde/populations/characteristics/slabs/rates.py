@@ -6,6 +6,8 @@ import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, TIME, External, Table, vectorized
+from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.legendre import Array
 
 
@@ -22,7 +24,7 @@ class Rates:
         shapes: dict[sp.Expr, int] = {}
         self._steps, shape_of = [], []
         for row in rows:
-            step = [factor for factor in sp.Mul.make_args(row) if _is_step(factor)]
+            step = [factor for factor in sp.Mul.make_args(row) if is_step(factor)]
             shape = sp.Mul(*(factor for factor in sp.Mul.make_args(row) if factor not in step))
             self._steps.append(sp.Mul(*step))
             shape_of.append(shapes.setdefault(shape.xreplace(self._terms), len(shapes)))
@@ -32,7 +34,9 @@ class Rates:
         fed = {
             i: self._hoist(shape) for shape, i in shapes.items() if shape.free_symbols & self._slots.keys()
         }
-        self._fixed = [(i, vectorized(shape, [AGE, TIME])) for shape, i in shapes.items() if i not in fed]
+        self._fixed = [
+            (i, vectorized(shape, [AGE, TIME])) for shape, i in shapes.items() if i and i not in fed
+        ]
         self._parts = [vectorized(part, [AGE, TIME]) for part in self._hoisted]
         slots = {AGE: 0, TIME: 1} | {x: 2 + i for i, x in enumerate([*self._hoisted.values(), *self._slots])}
         self._fed = []
@@ -56,7 +60,8 @@ class Rates:
 
     def fixed(self, age: Array, time: Array) -> tuple[Array, list[Array]]:
         """The shapes, with those that need totals left open, and what `fill` needs to finish them."""
-        shapes = np.empty((len(self.shapes), *np.broadcast_shapes(age.shape, time.shape)))
+        shapes = np.empty((len(self.shapes), *np.broadcast(age, time).shape))
+        shapes[0] = 1
         for i, function in self._fixed:
             shapes[i] = function(age, time)
         return shapes, [age, time, *(part(age, time) for part in self._parts)]
@@ -66,18 +71,28 @@ class Rates:
         for i, function, slots in self._fed:
             shapes[i] = function(*(values[slot] for slot in slots))
 
-    def scaled(self, shapes: Array, steps: Array) -> Array:
-        """The rates, from shapes by node and piece, and step factors by piece."""
-        rates = shapes[self.shape_of]
-        with np.errstate(all="ignore"):
-            rates *= steps[:, None, :]
-        return rates
+    def scaled(self, shapes: Array, steps: Array, cell: Index) -> Array:
+        """The rates, from shapes by node and piece, step factors by cell, and each piece's cell."""
+        return _scaled(shapes, self.shape_of, steps, cell)
 
 
-def _is_step(expr: sp.Basic) -> bool:
+@kernel
+def _scaled(shapes: Array, shape_of: Index, steps: Array, cell: Index) -> Array:
+    rates, factor = np.empty((shape_of.size, shapes.shape[1], cell.size)), np.empty(cell.size)
+    for row in range(shape_of.size):
+        for m in range(cell.size):
+            factor[m] = steps[row, cell[m]]
+        shape = shape_of[row]
+        for n in range(shapes.shape[1]):
+            for m in range(cell.size):
+                rates[row, n, m] = shapes[shape, n, m] * factor[m]
+    return rates
+
+
+def is_step(expr: sp.Basic) -> bool:
     if isinstance(expr, External):
         plain = all(x.is_number or x in (AGE, TIME) for x in expr.arguments)
         return isinstance(expr.function, Table) and plain and not expr.function.slopes.any()
     return bool(
-        expr.is_number or ((expr.is_Add or expr.is_Mul or expr.is_Pow) and all(map(_is_step, expr.args)))
+        expr.is_number or ((expr.is_Add or expr.is_Mul or expr.is_Pow) and all(map(is_step, expr.args)))
     )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,7 +9,7 @@ from numpy.polynomial import legendre
 from fde.errors import ModelError
 from fde.formulas import TIME, vectorized
 from fde.populations.characteristics.guards import warn_negative
-from fde.populations.characteristics.slabs.layout import Layout
+from fde.populations.characteristics.slabs.layout import Density, Layout
 from fde.populations.characteristics.slabs.paths import Index, piecewise, trace
 from fde.populations.characteristics.slabs.transport import Sums, sweep
 from fde.populations.legendre import Array, nodes_between, rule
@@ -18,16 +17,6 @@ from fde.populations.run import Trajectory
 
 _NO_SUMS = Sums(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64))
 _CHUNK = 200_000
-
-
-class Density(NamedTuple):
-    """Legendre coefficients by age segment, compartment and degree."""
-
-    edges: Array
-    coefficients: Array
-
-    def counts(self) -> Array:
-        return np.diff(self.edges) @ self.coefficients[:, :, 0]
 
 
 class Slabs(Trajectory):
@@ -39,15 +28,13 @@ class Slabs(Trajectory):
 
     def __init__(self, layout: Layout, order: int, tol: float) -> None:
         self.layout, self.plan, self.order, self.tol = layout, layout.plan, order, tol
-        self.mesh = layout.mesh(order, tol)
-        middles = [(x[1:] + x[:-1]) / 2 for x in (self.mesh, layout.periods)]
-        self.steps = self.plan.rates.steps(middles[0], layout.start + middles[1])
+        self.mesh, self.steps, self.first = layout.grid(order, tol)
         self.densities: list[Density] = []
         self.size = 0
         self._times = np.zeros(65)
         self._sums = np.zeros((64, self.plan.sums.start.size - 1, order + 2))
         self.error = math.inf
-        self.signed = False  # whether emigration may have made a density negative
+        self.signed = layout.signed  # whether emigration may have made a density negative
         self._negative: tuple[str, float, float] | None = None
         self._last: tuple[tuple[object, ...], Array] | None = None
 
@@ -112,9 +99,8 @@ class Slabs(Trajectory):
             values = np.where(t < 0, before, values)
         return values
 
-    def step_factors(self, t: float, cell: Index) -> Array:
-        period = np.searchsorted(self.layout.periods[1:-1], t, side="right")
-        return self.steps[period][:, cell]
+    def step_factors(self, t: float) -> Array:
+        return self.steps[self.layout.periods[1:-1].searchsorted(t, side="right")]
 
     def _shapes(self, age: Array, t: Array) -> Array:
         plan, clock = self.plan, self.layout.start + t
@@ -140,8 +126,8 @@ class Slabs(Trajectory):
             state = per_survivor(state, plan.survival(np.maximum(x, 0)))
         pieces = trace(x, since, self.mesh, gauss.nodes)
         if pieces.length.size:
-            steps = self.step_factors((begin + self._times[slab + 1]) / 2, pieces.cell)
-            rates = plan.rates.scaled(self._shapes(pieces.age, begin + pieces.time), steps)
+            steps = self.step_factors((begin + self._times[slab + 1]) / 2)
+            rates = plan.rates.scaled(self._shapes(pieces.age, begin + pieces.time), steps, pieces.cell)
             unused = np.zeros((0, 0))
             sweep(
                 plan.graph,

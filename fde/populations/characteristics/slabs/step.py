@@ -4,9 +4,11 @@ import numpy as np
 
 from fde.errors import ModelError
 from fde.populations.characteristics.guards import require_memory
+from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.slabs.layout import Density
 from fde.populations.characteristics.slabs.paths import piecewise, polynomials, trace
 from fde.populations.characteristics.slabs.segments import allowance, cohorts, merge
-from fde.populations.characteristics.slabs.solution import Density, Slabs, per_survivor
+from fde.populations.characteristics.slabs.solution import Slabs, per_survivor
 from fde.populations.characteristics.slabs.transport import sweep
 from fde.populations.legendre import Array, rule
 
@@ -42,7 +44,8 @@ class Step:
                 self.state = np.ascontiguousarray(self.state[:, :alive])
                 if scaled:
                     self.state *= plan.survival(x[:alive] + h)
-                self._estimate(density.counts(), self.state @ self.weight[:alive])
+                ends = density.counts(), self.state @ self.weight[:alive]
+                self.error = _judge(self.sums, *ends, plan.family, plan.weighs, run.layout.span) / run.tol
 
     def _solve(self) -> bool:
         """Find the totals within the slab by Anderson's iteration; given those, the rest is linear."""
@@ -50,13 +53,15 @@ class Step:
         time = self.begin + pieces.time
         clock = run.layout.start + time
         shapes, known = plan.rates.fixed(pieces.age, clock)
-        factors = run.step_factors(self.begin + self.h / 2, pieces.cell)
+        factors = run.step_factors(self.begin + self.h / 2)
         self.sums = self._guess()
         earlier = {term: time - plan.lag(lag, clock) for term, (_, lag) in plan.feedbacks.items() if lag != 0}
         settled: dict[object, Array] = {}
+        finest = max(1e-3 * run.tol, 4e-15)
+        accuracy = 1e-5 if plan.acting else 0.0  # while the totals are rough, so may the rest be
         tried: list[Array] = []
         found: list[Array] = []
-        for self.iterations in range(1, _MOST_ITERATIONS + 1):  # noqa: B020
+        for self.iterations in range(1, _MOST_ITERATIONS + 1):
             totals = self.sums[plan.totals, :order].copy()
             if plan.acting:
                 run.propose(self.end, self.sums)
@@ -68,7 +73,7 @@ class Step:
                     value = settled[term] if term in earlier else now[plan.place[name]]
                     terms.append(value if run.signed or name in plan.signed else np.maximum(value, 0))
                 plan.rates.fill(shapes, known, terms)
-            self.rates = plan.rates.scaled(shapes, factors)
+            self.rates = plan.rates.scaled(shapes, factors, pieces.cell)
             self.state = self.start.copy()
             sums, converged = sweep(
                 plan.graph,
@@ -81,7 +86,7 @@ class Step:
                 self.birth_basis,
                 self.sums[plan.births, :order].copy(),
                 self.state,
-                max(1e-3 * run.tol, 4e-15),
+                max(accuracy, finest),
             )
             if not (converged and np.isfinite(sums).all()):
                 self.check_rates(~plan.rates.fed_rows)
@@ -90,9 +95,12 @@ class Step:
             if not plan.acting:
                 return True
             new = sums[plan.totals]
-            scale = np.abs(new[:, :1]) + 1e-6 * np.abs(new[:, 0]).max() + 1e-300
-            if (np.abs(new - totals) / scale).max() <= max(3e-3 * run.tol, 1e-14):
+            people = plan.weighs @ (plan.family @ np.abs(sums[plan.counts, 0]))
+            scale = np.abs(new[:, :1]) + people[:, None] / 10 + 1e-300
+            change = (np.abs(new - totals) / scale).max()
+            if change <= 4 * finest and accuracy <= finest:
                 return True
+            accuracy = 1e-5 * change
             tried.append(totals)
             found.append(new)
             if len(found) > 1:
@@ -111,26 +119,6 @@ class Step:
         else:
             sums[plan.totals, 0] = run.layout.totals
         return sums
-
-    def _estimate(self, before: Array, after: Array) -> None:
-        """The last terms of each series measure its error, and so does a count's miss at the slab's ends.
-
-        Two more terms then make each count exact at both ends.
-        """
-        plan, order, sums = self.plan, self.run.order, self.sums
-        counts, sign = sums[plan.counts], (-1.0) ** np.arange(order + 2)
-        left, right = before - counts @ sign, after - counts.sum(axis=1)
-        judged = np.abs(sums[: plan.totals.stop])
-        size = judged[:, 0]
-        people = plan.family @ size[plan.counts]
-        births = plan.family @ size[plan.births] + 1e-12 * people / self.run.layout.span
-        totals = size[plan.totals] + plan.weighs @ people
-        miss = np.maximum(judged[:, order - 1], 0.1 * judged[:, order - 2])
-        miss[plan.counts] = np.maximum(miss[plan.counts], 0.5 * np.maximum(abs(left), abs(right)))
-        error = (miss / (np.concatenate([births, people, totals]) + 1e-290)).max() / self.run.tol
-        self.error = float(error) if np.isfinite(error) and np.isfinite(after).all() else np.inf
-        counts[:, order] = (right + sign[order] * left) / 2
-        counts[:, order + 1] = (right - sign[order] * left) / 2
 
     def check_rates(self, among: Array | bool = True) -> None:
         """Raise on a rate that is NaN, or negative where it cannot be."""
@@ -157,5 +145,37 @@ class Step:
         allowed = allowance(self.state, run.order, self.plan.family, run.tol / 3)
         bands = self.cuts[: self.bands + 1] + self.h
         edges, coefficients, rough = merge(bands, self.state, allowed, run.mesh, self.near, rule(run.order))
-        (chosen,) = np.nonzero(rough & (np.diff(edges) > self.h / 4))
+        (chosen,) = (rough & (edges[1:] - edges[:-1] > self.h / 4)).nonzero()
         return Density(edges, coefficients), (edges[chosen] + edges[chosen + 1]) / 2
+
+
+@kernel
+def _judge(sums: Array, before: Array, after: Array, family: Array, weighs: Array, span: float) -> float:
+    """The largest relative error among the births, counts and totals.
+
+    It is the next term of each series, or a count's miss at the slab's ends. Two more terms are then
+    written into ``sums``, which make each count exact at both ends.
+    """
+    count, order = before.size, sums.shape[1] - 2
+    scale = np.full(2 * count + len(weighs), 1e-290)
+    for k in range(count):
+        for other in range(count):
+            scale[k] += family[k, other] * (abs(sums[other, 0]) + 1e-12 * abs(sums[count + other, 0]) / span)
+            scale[count + k] += family[k, other] * abs(sums[count + other, 0])
+        for i in range(len(weighs)):
+            scale[2 * count + i] += weighs[i, k] * scale[count + k] + abs(sums[2 * count + i, 0]) / count
+    worst = 0.0
+    for i in range(scale.size):
+        last, second = abs(sums[i, order - 1]), abs(sums[i, order - 2])
+        decay = np.sqrt((last + second) / (abs(sums[i, order - 3]) + abs(sums[i, order - 4]) + 1e-300))
+        miss = max(last, second * min(decay, 0.5)) * min(max(4 * decay, 0.2), 1.5)
+        if count <= i < 2 * count:
+            left, right, sign = before[i - count], after[i - count], 1.0
+            for j in range(order):
+                left, right, sign = left - sign * sums[i, j], right - sums[i, j], -sign
+            sums[i, order], sums[i, order + 1] = (right + sign * left) / 2, (right - sign * left) / 2
+            miss = max(miss, abs(left), abs(right))
+            if not np.isfinite(right):
+                return np.inf
+        worst = max(worst, miss / scale[i])
+    return worst

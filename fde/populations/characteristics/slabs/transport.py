@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.slabs.jit import kernel, summing
 from fde.populations.characteristics.slabs.paths import Index, Pieces
 from fde.populations.legendre import Array, Rule
 
-_STIFF = 2.0  # loss times length, above which a piece is solved implicitly
 _LARGEST_BLOCK = 400
 _MOST_ITERATIONS = 60
 
@@ -31,6 +30,7 @@ class Graph(NamedTuple):
     group_start: Index  # groups that exchange both ways, each after those that feed it
     member: Index
     place: Index  # the inverse of member
+    family: Array  # how much each compartment counts towards the scale of another
 
 
 class Sums(NamedTuple):
@@ -90,7 +90,7 @@ def _losses(
                 loss[n, m] += length[m] * (1e100 if rates[row, n, m] > 1e100 else rates[row, n, m])
     _integrate(loss, rule, kept, lo, hi)
     for n in range(rule.nodes.size + 1):
-        for m in range(np.uint64(lo), np.uint64(hi)):  # exp, in a form that vectorises; exact up to _STIFF
+        for m in range(np.uint64(lo), np.uint64(hi)):  # exp, in a form that vectorises; exact up to 4
             x = -0.125 * (8.0 if kept[n, m] > 8.0 else kept[n, m])
             y = 1 / 40320 + x * (1 / 362880 + x * (1 / 3628800 + x * (1 / 39916800 + x * (1 / 479001600))))
             y = 1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * y))))
@@ -214,20 +214,25 @@ def _single(
     k, order = graph.member[at], rule.nodes.size
     density, kept, gain, added = work.density[k], work.kept[k], work.gain, work.scratch
     fed = graph.migration[k] >= 0 or graph.inflow_start[k] < graph.inflow_start[k + 1]
-    if fed:
+    if fed:  # solve for the change from the start, so that a balance of fast flows is kept exactly
         _gains(k, at, at, graph, pieces.length, rates, work, lo, hi)
         for n in range(order):
             for m in range(np.uint64(lo), np.uint64(hi)):
-                density[n, m] = gain[n, m] / kept[n, m]
+                density[n, m] = (gain[n, m] - work.loss[k, n, m] * work.start[k, m]) / kept[n, m]
         _integrate(density, rule, added, lo, hi)
     row = max(graph.survival[k], 0)
     for n in range(order):
-        for m in range(np.uint64(lo), np.uint64(hi)):
-            density[n, m] = (work.start[k, m] + (added[n, m] if fed else 0.0)) * kept[n, m] * rates[row, n, m]
+        if fed:
+            for m in range(np.uint64(lo), np.uint64(hi)):
+                density[n, m] = (work.start[k, m] + added[n, m] * kept[n, m]) * rates[row, n, m]
+        else:
+            for m in range(np.uint64(lo), np.uint64(hi)):
+                density[n, m] = work.start[k, m] * kept[n, m] * rates[row, n, m]
     stiff, count = np.empty(hi - lo, np.int64), 0
-    limit = np.exp(-_STIFF)
+    limit = np.exp(-min(order / 2, 4.0))  # a piece that loses more is solved implicitly
     for m in range(lo, hi):
-        state[k, pieces.path[m]] = (work.start[k, m] + (added[order, m] if fed else 0.0)) * kept[order, m]
+        start = work.start[k, m]
+        state[k, pieces.path[m]] = start + added[order, m] * kept[order, m] if fed else start * kept[order, m]
         if kept[order, m] < limit:
             stiff[count] = m
             count += 1
@@ -308,7 +313,7 @@ def _rounds(
     return True
 
 
-@kernel
+@summing
 def _project(
     count: int, sums: Sums, rates: Array, work: _Work, tests: Array, out: Array, lo: int, hi: int
 ) -> None:
@@ -384,12 +389,13 @@ def sweep(
             break
         guess, births = births, out[:count].copy()
         _project(count, sums, rates, work, tests, births, middle, size)
-        floor, settled = 0.0, True
+        settled = True
         for k in range(count):
-            floor = max(floor, 1e-8 * abs(births[k, 0]))
-        for k in range(count):
+            scale = 0.0
+            for other in range(count):
+                scale += graph.family[k, other] * abs(births[other, 0])
             for j in range(order):
-                settled &= abs(births[k, j] - guess[k, j]) <= tol * (abs(births[k, 0]) + floor) + 1e-300
+                settled &= abs(births[k, j] - guess[k, j]) <= tol * scale + 1e-300
         if settled:
             _project(slots, sums, rates, work, tests, out, middle, size)
             return out, True
