@@ -16,22 +16,36 @@ def values(points):
 def test_mackey_glass():
     points = fde.hopf(fde.System(MACKEY_GLASS), "tau", (0, 40))
     period = 2 * np.pi / np.sqrt(0.15)
-    at_zero = 5 * np.pi / 3 / np.sqrt(0.03)
-    expected = sorted([at_zero, *(4.7081962893608 + period * np.arange(3))])
-    np.testing.assert_allclose(values(points), expected, rtol=1e-11)
+    np.testing.assert_allclose(values(points), 4.7081962893608 + period * np.arange(3), rtol=1e-11)
+    assert [point.unstable_roots for point in points] == [0, 2, 4]
     first = points[0]
     assert (first.period, first.state["x"], first.direction) == pytest.approx((period, 1, 1), rel=1e-11)
 
 
 def test_blowflies():
     system = fde.System({"N": "7.76880350527*N(t - tau)*exp(-N(t - tau)/600) - 0.27*N"}, {"tau": 15.6})
-    (point,) = fde.hopf(system, "tau", (1, 10), bounds={"N": (1, None)})
+    (point,) = fde.hopf(system, "tau", (1, 10))
     assert point.value == pytest.approx(3.48084420127, abs=1e-10)
+
+
+def test_the_diagram_keeps_crossings_at_the_empty_state():
+    (point,) = branches(fde.System(MACKEY_GLASS), "tau", (25, 35), (0, 2)).hopf
+    assert (point.value, point.unstable_roots) == pytest.approx((5 * np.pi / 3 / np.sqrt(0.03), 1), rel=1e-11)
+
+
+def test_crossings_close_together():
+    points = fde.hopf(fde.System({"x": "-x(t - p)", "y": "-1.001*y(t - p)"}), "p", (1, 2))
+    np.testing.assert_allclose(values(points), [np.pi / 2.002, np.pi / 2], rtol=1e-11)
+
+
+def test_a_branch_with_a_corner():
+    (branch,) = branches(fde.System({"x": "Min(1, p) - x"}), "p", (0, 3)).branches
+    np.testing.assert_allclose(branch.state["x"], np.minimum(1, branch.values), atol=1e-12)
 
 
 def test_renewal_equation():
     renewal = fde.Renewal({"x": "g/2*Integral(x(t - s)*(1 - x(t - s)), (s, 1, 3))"}, {"g": 4})
-    (point,) = fde.hopf(renewal, "g", (0.5, 4.5))
+    (point,) = fde.hopf(renewal, "g", (0.5, 5))
     g = 2 + np.pi / 2
     assert (point.value, point.frequency, point.state["x"]) == pytest.approx(
         (g, np.pi / 2, 1 - 1 / g), rel=1e-11

@@ -169,7 +169,7 @@ def _spectral_radius(matrices: Array) -> Array:
 
 def _in_loops(size: int, entries: Sequence[Entry]) -> list[Entry]:
     """The entries that lie on a feedback loop. The determinant does not depend on the others."""
-    reaches = np.eye(size, dtype=bool)
+    reaches: Array = np.eye(size, dtype=bool)
     for entry in entries:
         reaches[entry.row, entry.column] = True
     for _ in range(size.bit_length()):

@@ -46,7 +46,9 @@ class Chart:
         """A row for each point of the grid."""
         import pandas as pd
 
-        columns = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
+        columns: dict[str, Any] = dict(
+            zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True)
+        )
         columns |= {**self.state, "growth": self.growth, "frequency": self.frequency, "stable": self.stable}
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 

@@ -42,12 +42,15 @@ class Hopf:
         The equilibrium there.
     direction
         +1 if the pair becomes unstable as the parameter rises, and -1 if it becomes stable.
+    unstable_roots
+        How many other roots are unstable there. With none, the equilibrium loses or gains its stability.
     """
 
     value: float
     frequency: float
     state: dict[str, float]
     direction: int
+    unstable_roots: int
 
     @property
     def period(self) -> float:
@@ -120,7 +123,7 @@ def branches(
         curve, turns = _with_folds(tracer, curve)
         scan = Scan(tracer, curve)
         folds += [Fold(float(u[-1]), state(u)) for u in turns]
-        points += [Hopf(float(u[-1]), frequency, state(u), way) for u, frequency, way in scan.crossings]
+        points += [Hopf(float(u[-1]), frequency, state(u), *rest) for u, frequency, *rest in scan.crossings]
         doubts += scan.doubts
         states = [state(node.u) for node in scan.nodes]
         columns = {name: np.array([row[name] for row in states]) for name in states[0]}
@@ -152,8 +155,9 @@ def hopf(
     Returns
     -------
     list of Hopf
-        Every crossing on every branch, by rising ``value``. Where the model is symmetric, a point that
-        repeats another but for the signs of its state is left out.
+        The crossings on all branches, by rising ``value``. Left out are mirror images, which repeat a
+        point but for the signs of its state, and crossings at a zero state from which solutions grow
+        away in any case, if there are other equilibria. `branches` lists those too.
 
     Examples
     --------
@@ -165,7 +169,10 @@ def hopf(
         return np.array([point.value, point.frequency, *np.abs(list(point.state.values()))])
 
     kept: list[Hopf] = []
-    for point in branches(model, parameter, span, bounds, params=params).hopf:
+    diagram = branches(model, parameter, span, bounds, params=params)
+    for point in diagram.hopf:
+        if point.unstable_roots % 2 and not any(point.state.values()) and len(diagram.branches) > 1:
+            continue
         if not any(np.allclose(key(point), key(other), 1e-8, 0) for other in kept):
             kept.append(point)
     return kept
@@ -177,7 +184,7 @@ def _order(point: Fold | Hopf) -> tuple[float, float]:
 
 def _with_folds(tracer: Tracer, curve: Vector) -> tuple[Vector, list[Vector]]:
     """The curve with its folds put in, and those folds."""
-    points, folds = [curve[0]], []
+    points, folds = [curve[0]], list[Vector]()
     turning = np.ptp(np.sign(np.diff(curve[:, -1]))) > 0 if len(curve) > 1 else False
     for a, b in pairwise(curve):
         fold = _fold(tracer, a, b) if turning else None

@@ -155,7 +155,7 @@ class Box:
     def _cluster(self, log: Logarithm, centre: complex, scale: float) -> list[complex] | None:
         """A multiple zero, from moments on a circle wide enough for rounding not to matter."""
         radius, turn = self.size, np.exp(2j * np.pi * np.arange(64) / 64)
-        values = log(centre + radius * turn) - self.count * np.log(turn)
+        values = log((centre + radius * turn).astype(complex)) - self.count * np.log(turn)
         if not (self.holds(centre) and np.isfinite(values).all()):
             return None
         change = _wrapped(np.roll(values, -1) - values)

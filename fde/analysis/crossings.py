@@ -1,6 +1,6 @@
 """Where, along a curve of equilibria, characteristic roots cross the imaginary axis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,7 +11,7 @@ from fde.analysis.problem import Vector
 from fde.analysis.roots import Spectrum
 from fde.errors import ModelError
 
-_DEEPEST = 9
+_DEEPEST = 10
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Node:
     @property
     def unstable(self) -> int:
         roots = np.empty(0, complex) if self.roots is None else self.roots[self.roots.real > self.axis]
-        return len(roots) + np.count_nonzero(roots.imag)
+        return len(roots) + int(np.count_nonzero(roots.imag))
 
 
 class Scan:
@@ -41,18 +41,24 @@ class Scan:
     nodes
         The points visited, in order.
     crossings
-        For each Hopf point: the point, the frequency, and +1 if the roots move right as the parameter rises.
+        For each Hopf point: the point, the frequency, +1 if the roots move right as the parameter rises
+        and -1 if left, and the number of other unstable roots.
     doubts
         Values of the parameter near which the roots could not be followed.
     """
 
     def __init__(self, tracer: Tracer, curve: Vector) -> None:
         self.tracer = tracer
-        self.crossings: list[tuple[Vector, float, int]] = []
+        self.crossings: list[tuple[Vector, float, int, int]] = []
         self.doubts: list[float] = []
         self.nodes = [self._node(curve[0], None)]
-        for u in curve[1:]:
-            self._cover(self.nodes[-1], self._node(u, self.nodes[-1].roots), 0)
+        for i in range(1, len(curve), 2):
+            a = self.nodes[-1]
+            middle = self._node(curve[i], a.roots)
+            if i + 1 < len(curve):
+                self._cover(a, middle, self._node(curve[i + 1], middle.roots), 0)
+            else:
+                self._halve(a, middle, 0)
 
     def _spectrum(self, u: Vector) -> Spectrum:
         return Spectrum(self.tracer.problem.linearize(u[:-1], self.tracer.values(u)))
@@ -68,24 +74,27 @@ class Scan:
             return Node(u, None)
         return Node(u, np.unique(roots), spectrum.axis, spectrum.margin / 3)
 
-    def _cover(self, a: Node, b: Node, depth: int) -> None:
+    def _halve(self, a: Node, b: Node, depth: int) -> None:
+        self._cover(a, self._node(self.tracer.between(a.u, b.u, 0.5), a.roots), b, depth)
+
+    def _cover(self, a: Node, middle: Node, b: Node, depth: int) -> None:
         """Add the nodes after ``a`` up to ``b``, and the crossings between them."""
-        if a.roots is None and b.roots is None:
-            self.nodes.append(b)
-            return
-        middle = self._node(self.tracer.between(a.u, b.u, 0.5), a.roots)
-        halves = (a, middle), (middle, b)
-        known = all(node.roots is not None for node in (a, middle, b))
-        if depth < (_DEEPEST if known else 2) and not (known and _smooth(a, middle, b)):
+        halves, missing = ((a, middle), (middle, b)), sum(node.roots is None for node in (a, middle, b))
+        before, after = (np.linalg.norm((y.u - x.u) / self.tracer.scale(middle.u)) for x, y in halves)
+        if missing:
+            finer = missing < 3 and depth < 3
+        else:
+            finer = depth < _DEEPEST and not _smooth(a, middle, b, float(before / (before + after or 1)))
+        if finer:
             for half in halves:
-                self._cover(*half, depth + 1)
+                self._halve(*half, depth + 1)
             return
-        for first, second in halves if known else ():
-            before = len(self.crossings)
+        for first, second in () if missing else halves:
+            count = len(self.crossings)
             for z, w in _matches(first, second, 1.0):
                 if z.imag and w.imag and (z.real > first.axis) != (w.real > second.axis):
                     self._locate(first, second, z, w)
-            if before == len(self.crossings) and _loses_pair(first, second):
+            if count == len(self.crossings) and _loses_pair(first, second):
                 self.doubts.append(float(first.u[-1]))
         self.nodes += [middle, b]
 
@@ -101,12 +110,13 @@ class Scan:
             part = brentq(lambda part: root(part).real, 0, 1, xtol=1e-12)
         else:
             part = float(abs(w.real) < abs(z.real))
-        found = root(part)
+        found, u = root(part), self.tracer.between(a.u, b.u, part)
         if abs(found.real) > 100 * max(a.axis, b.axis):
             self.doubts.append(float(a.u[-1]))
             return
         direction = int(np.sign((w.real - z.real) * (b.u[-1] - a.u[-1])))
-        self.crossings.append((self.tracer.between(a.u, b.u, part), found.imag, direction))
+        others = replace(self._node(u, a.roots), axis=100 * max(a.axis, b.axis)).unstable
+        self.crossings.append((u, found.imag, direction, others))
 
 
 def _loses_pair(a: Node, b: Node) -> bool:
@@ -131,16 +141,24 @@ def _matches(a: Node, b: Node, clearance: float) -> list[tuple[complex, complex]
     return pairs
 
 
-def _smooth(a: Node, middle: Node, b: Node) -> bool:
+def _smooth(a: Node, middle: Node, b: Node, part: float) -> bool:
     """Whether every oscillating root near the axis has a plain path, and none could touch the axis unseen."""
     back, ahead = dict(_matches(middle, a, 0.4)), dict(_matches(middle, b, 0.4))
     followed = [(back[z], z, ahead[z]) for z in back if z in ahead]
     for i, node in enumerate((a, middle, b)):
         seen = {path[i] for path in followed}
-        if any(z.imag and z.real > -node.near and z not in seen for z in _roots(node)):
-            return False
+        for z in _roots(node):
+            if z.imag and z.real > -node.near and z not in seen:
+                moves = max(
+                    min((abs(z - w) for w in _roots(other)), default=np.inf) for other in (a, middle, b)
+                )
+                if abs(z.real) < 4 * moves or not a.unstable == middle.unstable == b.unstable:
+                    return False
     for first, z, last in followed:
-        bend, turning = abs(z - (first + last) / 2), abs(z.real - (first.real + last.real) / 2)
+        sag = (z - first - part * (last - first)) / (
+            4 * part * (1 - part) or 1.0
+        )  # of a parabola through them
+        bend, turning = abs(sag), abs(sag.real)
         if not (first.imag or z.imag or last.imag) or bend < middle.axis:
             continue
         crosses = len({x.real > middle.axis for x in (first, z, last)}) > 1

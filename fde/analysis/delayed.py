@@ -120,7 +120,7 @@ class DelayProblem(SteadyProblem):
     def _brackets(self, low: float, high: float, params: Params) -> Array:
         """With one unknown, a fine scan shows every change of sign and every near miss."""
         powers = np.geomspace(1e-12, 1e15, 1500)
-        grid = [-powers, powers, np.linspace(low, high, 2000) if math.isfinite(high - low) else []]
+        grid: list[Any] = [-powers, powers, np.linspace(low, high, 2000) if math.isfinite(high - low) else []]
         x = np.unique(np.clip(np.concatenate(grid), low, high))[:, None]
         f = self._residual(x, params)[:, 0]
         (change,) = np.nonzero(np.sign(f[1:]) * np.sign(f[:-1]) < 0)

@@ -20,6 +20,7 @@ from fde.errors import AccuracyWarning, SolverError
 _MOST_WAVES = 2e5  # the greatest height of a search, in units of 1/memory
 _NEAREST = 1e-4  # how closely the essential spectrum is approached, relative to its distance from zero
 _AXIS = 1e-9  # a root this near the imaginary axis, relative to the model's rates, is on it
+_MARGIN = 0.2371  # roots are watched from this far left of the axis, in units of 1/memory
 _CHUNK = 2048
 
 
@@ -50,8 +51,8 @@ class Spectrum:
         edge = linear.essential
         probe = edge + max(edge, min(self.spacing, 1.0))
         if edge < 0:
-            probe = max(-0.1 * self.spacing, 0.1 * edge) if linear.memory else 0.0
-        rate = min(linear.radius(probe) or math.inf, self.spacing)
+            probe = max(-_MARGIN * self.spacing, 0.3 * edge) if linear.memory else 0.0
+        rate = min(self.radius(probe) or math.inf, self.spacing)
         self.scale = rate if math.isfinite(rate) else 1.0
         self.axis = _AXIS * self.scale
         gap = _NEAREST * (abs(edge) if abs(edge) > self.axis else self.scale)
@@ -137,9 +138,12 @@ class Spectrum:
     @cached_property
     def margin(self) -> float:
         """How far left of the imaginary axis `near_axis` looks."""
-        margin = min(0.2371 * self.scale, -0.3 * self.linear.essential)
-        limit = 4 * self.height(0.0) + 10 * self.scale
-        while margin > self.axis and self.height(-margin) > limit:
+        margin = min(
+            _MARGIN * (self.spacing if self.linear.memory else self.scale), -0.3 * self.linear.essential
+        )
+        while margin > self.axis and self.height(-margin) > 100 * self.scale:
+            if self.height(-margin) <= 4 * self.height(0.0):
+                break
             margin /= 2
         return margin
 

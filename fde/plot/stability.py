@@ -70,7 +70,10 @@ def stability_chart(chart: "Chart", ax: "Axes | None" = None) -> "Axes":
     mesh = ax.pcolormesh(x, y, growth, norm=norm, cmap="RdBu_r", shading="nearest")
     if min(growth.shape) > 1 and growth.min() < 0 < growth.max():
         ax.contour(x, y, growth, [0], colors=INK, linewidths=1.5)
-    ax.figure.colorbar(mesh, ax=ax, extend="min", label="growth rate of disturbances (stable below 0)")
+    ticks = norm.inverse(np.linspace(0, 1, 5))
+    ax.figure.colorbar(
+        mesh, ax=ax, extend="min", ticks=ticks, format="%.2g", label="growth rate of disturbances"
+    )
     first, second = map(literal, chart.axes)
     ax.set(xlabel=first, ylabel=second)
     return ax
