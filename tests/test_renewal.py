@@ -193,6 +193,10 @@ def test_to_fde_refuses_what_has_no_derivative(right):
         fde.Renewal({"x": right}).to_fde()
 
 
+def test_the_reduced_system_has_the_same_solution():
+    agrees(fde.Renewal(LINEAR).reduce().solve((0, 5), history=0, rtol=1e-9), linear, 1e-7)
+
+
 def test_corners_and_quadrature_find_what_is_not_declared():
     def function(x, row=0):
         return (x < 2) + np.abs(x - math.e)

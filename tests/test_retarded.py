@@ -222,6 +222,18 @@ def test_the_renewal_equation_and_its_retarded_form(mortality):
     assert_allclose(system.solve((0, 12), history=sol.y[0, 0], rtol=1e-9)([1, 6, 12])[0], BIRTHS_2, rtol=1e-6)
 
 
+def test_the_renewal_equation_of_two_sexes_from_a_later_start():
+    model = population(
+        **(CASE_2 | {"fertility": lambda a: np.interp(a, [1, 2.5], [2, 1], 0, 0)}), sex_ratio=1.05
+    )
+    sol, result = (
+        model.renewal(start=3).solve((3, 12), rtol=1e-9),
+        model.simulate((3, 12), method="characteristics", rtol=1e-9),
+    )
+    assert_allclose(sol(12), [result[sex].births(12) for sex in ("female", "male")], rtol=1e-8)
+    assert sol.names == ("B_female", "B_male")
+
+
 def test_the_renewal_equation_keeps_its_parameters():
     renewal = population(fertility="b", mortality="d").renewal()
     assert renewal.solve((0, 3), params={"b": 2, "d": 0.5})(3)[0] == pytest.approx(

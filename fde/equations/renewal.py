@@ -75,13 +75,8 @@ class Renewal:
 
         Parameters
         ----------
-        t_span
-            The start and the end.
-        history
-            The past: a number, a vector, a function or formula of ``t``, a dict of these by name, or an
-            earlier solution. It is not needed where no integral reaches before the start.
-        params
-            Values that replace the equation's own for this run.
+        t_span, history, params
+            As in `System.solve`. No history is needed where nothing reads the time before the start.
         method
             ``"auto"`` is ``"collocation"``, a method of steps on the renewal equation itself. The name of
             one of `System`'s steppers solves the damped `to_fde` instead, and admits all its options.

@@ -40,6 +40,7 @@ class Setting:
     lags: list[float] = field(default_factory=list)
     moments: list[float] = field(default_factory=list)
     error: float = 0.0
+    window: tuple[Any, Any] = (-math.inf, math.inf)  # the lags that an additive integral is now asked for
 
 
 def with_slopes(
@@ -51,9 +52,8 @@ def with_slopes(
     constant, varying = np.zeros((len(exprs), len(unknowns), 1)), []
     for i, expr in enumerate(exprs):
         for j, x in enumerate(unknowns):
-            slope = (
-                as_piecewise(expr).diff(x).replace(sp.Subs, lambda *_: 0).replace(sp.Derivative, lambda *_: 0)
-            )
+            slope = as_piecewise(expr).diff(x) if expr.has(x) else sp.S.Zero
+            slope = slope.xreplace(dict.fromkeys(slope.atoms(sp.Subs, sp.Derivative), sp.S.Zero))  # of floor
             if slope.is_number:
                 constant[i, j] = float(slope)
             else:
@@ -62,7 +62,9 @@ def with_slopes(
     def function(t: Array, *x: Array) -> tuple[Array, Array]:
         slopes = constant.repeat(t.size, axis=2)
         for i, j, slope in varying:
-            slopes[i, j] = np.nan_to_num(slope(t, *x), nan=0, posinf=0, neginf=0)
+            slopes[i, j] = slope(t, *x)
+        if varying:
+            slopes[~np.isfinite(slopes)] = 0
         return np.array([value(t, *x) for value in values]), slopes
 
     return function
@@ -169,7 +171,7 @@ class General:
         function = self._build(self.expr, [TIME, *self.states], setting)
 
         def evaluate(t: Array, x: Array, earliest: float, latest: float) -> Array:
-            self.window = (t - latest, t - earliest)
+            setting.window = (t - latest, t - earliest)
             return function([t, *x])
 
         return Functional(evaluate, self.additive)
@@ -215,7 +217,7 @@ class General:
             first, last = (end(values) for end in ends)
             lower, upper = np.minimum(first, last), np.maximum(first, last)
             if self.additive:
-                lower, upper = np.maximum(lower, self.window[0]), np.minimum(upper, self.window[1])
+                lower, upper = np.maximum(lower, setting.window[0]), np.minimum(upper, setting.window[1])
             known = np.append(setting.past.edges[: setting.past.steps + 1], setting.moments)
             points = [(known - offset(values)[:, None]) / slope for offset, slope in moments]
             points += [-offset(values)[:, None] / slope for offset, slope in cuts]

@@ -165,7 +165,7 @@ def solve_renewal(
         with np.errstate(all="ignore"):
             curve = solve_convolution(*plan.convolution, t0, t1, options.rtol, options.atol, options.max_step)
         if curve:
-            return _solution(curve, plan, options, [], rejected=0)
+            return _solution(curve, plan, options, has_history, [], 0)
     past = Past(t0, len(equations), history.many if has_history else _no_history)
     setting = Setting(
         options, past, max(0.03 * options.rtol, 2e-14), moments=[*options.jumps, *history.breaks]
@@ -180,7 +180,7 @@ def solve_renewal(
     stepper = Stepper(equation, past, options.rtol, options.atol)
 
     def solution() -> Solution:
-        return _solution(past.curve(), plan, options, stops.tolist(), stepper.rejected)
+        return _solution(past.curve(), plan, options, has_history, stops.tolist(), stepper.rejected)
 
     try:
         stepper.run(
@@ -193,7 +193,9 @@ def solve_renewal(
     return solution()
 
 
-def _solution(curve: Curve, plan: Plan, options: Options, stops: list[float], rejected: int) -> Solution:
+def _solution(
+    curve: Curve, plan: Plan, options: Options, has_history: bool, stops: list[float], rejected: int
+) -> Solution:
     end, times = float(curve.edges[-1]), options.t_eval
     if times is None:  # the steps are long, so points between them make a plot smooth
         times = np.unique(np.append(curve.edges[:-1, None] + curve.widths[:, None] * np.arange(16) / 16, end))
@@ -206,6 +208,6 @@ def _solution(curve: Curve, plan: Plan, options: Options, stops: list[float], re
         stats={"method": "collocation", "steps": curve.widths.size, "rejected": rejected},
         names=plan.names,
         span=(options.t0, end),
-        history=options.history,
+        history=options.history if has_history else None,
         breaks=dict.fromkeys([options.t0, *stops], 1),
     )

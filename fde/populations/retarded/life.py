@@ -1,10 +1,11 @@
 """What becomes of a cohort between two ages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fde.errors import ModelError
 from fde.formulas import AGE, as_piecewise, breaks, vectorized
@@ -43,7 +44,7 @@ class Life:
     def _last_age(self, top: float) -> float:
         """Stop just short of an age at which the hazard is unbounded; the few left die there."""
 
-        def alive(a: Array) -> Array:
+        def alive(a: Array) -> NDArray[np.bool_]:
             return ~(self.mortality(a) > 1e100) & (self.survival(a) > 1e-290 if self.survival else True)
 
         cuts = breaks([self.given.mortality, self.given.survival], AGE, 0, top)
@@ -54,7 +55,7 @@ class Life:
             low, high = np.append(0, ages)[living.argmin() :][:2]
             for _ in range(12):
                 ages = np.linspace(low, high, 65)
-                low, high = ages[max(alive(ages).argmin(), 1) - 1 :][:2]
+                low, high = ages[max(int(alive(ages).argmin()), 1) - 1 :][:2]
             top = float(high)
         near = top * (1 - np.array([1e-10, 1e-8]))
         mortality, survival = self.mortality(near), self.survival(near) if self.survival else (1, 1)
@@ -68,7 +69,7 @@ class Life:
         return density * share
 
     @cached_property
-    def _slope(self) -> object:
+    def _slope(self) -> Callable[[Array], Array]:
         assert self.survival
         if is_opaque([self.given.survival]):
             return fit(self.survival, self.mesh, 1e-13, 1e-15).differentiated()
@@ -76,7 +77,7 @@ class Life:
 
     def hazard(self, a: Array) -> Array:
         """The death rate between the steps."""
-        falling = -self._slope(a) / np.maximum(self.survival(a), 1e-300) if self.survival else 0  # type: ignore[operator]
+        falling = -self._slope(a) / np.maximum(self.survival(a), 1e-300) if self.survival else 0
         return (self.mortality(a) + falling)[None]
 
     def kept(self, a: Array) -> Array:

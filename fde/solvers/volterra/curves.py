@@ -40,7 +40,7 @@ CHECKS = np.hstack(
 )
 
 
-def rounding(values: Array, position: ArrayLike, width: ArrayLike) -> Array:
+def rounding(values: Array, position: Array | float, width: Array | float) -> Array:
     """The error in a panel's values that comes from the rounding of their positions."""
     return (values.max(axis=-1) - values.min(axis=-1)) * (_NOISE * np.abs(position) / width)
 
@@ -74,7 +74,7 @@ class Curve:
         series[np.abs(series) < 2e-15 * np.abs(series).max(axis=-1, keepdims=True)] = 0
         return series
 
-    def _locate(self, x: ArrayLike) -> tuple[NDArray[np.intp], Array]:
+    def _locate(self, x: Array) -> tuple[NDArray[np.intp], Array]:
         panel = self.edges[1:-1].searchsorted(x, side="right")
         return panel, np.minimum(np.maximum((x - self.edges.take(panel)) / self.widths.take(panel), 0), 1)
 
@@ -84,7 +84,7 @@ class Curve:
         return np.einsum("...k,...k->...", self.values.take(panel, axis=-2), basis(local))
 
     def __call__(self, x: ArrayLike) -> Array:
-        panel, local = self._locate(x)
+        panel, local = self._locate(np.asarray(x, float))
         if self._powers is None:
             series = self._series()
             terms = 1 + np.flatnonzero(series.reshape(-1, ORDER).any(axis=0)).max(initial=0)

@@ -109,7 +109,7 @@ class Stepper:
                 width = end - t
                 with np.errstate(all="ignore"):
                     x, excess, error = self._attempt(t, end, guess)
-                factor = min(max(0.85 * (excess + 1e-300) ** (-1 / (ORDER - 2)), 0.25), 4.0)
+                factor = min(max(0.78 * (excess + 1e-300) ** (-1 / (ORDER - 2)), 0.25), 4.0)
                 if excess > 1 and (width > 2 * least or math.isinf(excess)):
                     if width <= 2 * least:
                         raise SolverError(_STUCK.format(t), time=t)
@@ -128,7 +128,7 @@ class Stepper:
                     memory.accept()
                 self.error = max(self.error, error * min(1, 1e6 * width / span))
                 self.mean_error += min(error, self.rtol) * width / span
-                wanted = width * (min(factor, 1) if retried else max(factor, 0.85))
+                wanted = width * (min(factor, 1) if retried else max(factor, 0.8))
                 step = max(step, wanted) if parts <= 1 and factor > 1 else wanted
                 t, guess, last, retried = end, x[:, -1], width, False
                 if progress:

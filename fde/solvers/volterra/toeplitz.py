@@ -91,7 +91,7 @@ def _march(kernel: Array, forcing: Array) -> Array:
     weights = inverse @ weights
     x = forcing.transpose(1, 0, 2).reshape(steps, block) @ inverse.T
     recent = weights[min(steps, _BLOCK) - 1 : 0 : -1].transpose(1, 0, 2).reshape(block, -1)
-    spectra: dict[int, Array] = {}
+    spectra = {}
     for first in range(0, steps, _BLOCK):
         if first:  # the largest block of a binary tree that ends here acts on the block that follows it
             n = first & -first
