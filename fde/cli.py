@@ -89,6 +89,8 @@ def run(
     if hasattr(result, "total"):
         ages = results.ages_frame(result, file.times, file.settings.get("age_step"))
         tables = {"totals.csv": result.to_frame(file.times), "ages.csv": ages}
+        if not tables["totals.csv"]["total"].any():
+            warnings.warn("nobody is ever alive; give the model an initial population", stacklevel=1)
     else:
         tables = {"solution.csv": results.solution_frame(result, file.times)}
     written = {name: results.csv_bytes(frame) for name, frame in tables.items()}
@@ -118,13 +120,16 @@ def analyse(
         str | None, typer.Option(metavar="NAME=LOW:HIGH", help="Find Hopf points in a range.")
     ] = None,
     roots: Annotated[int, typer.Option(min=1, max=100, help="How many characteristic roots to show.")] = 4,
+    at: Annotated[
+        float | None, typer.Option(metavar="TIME", help="Hold rates as they are at this time.")
+    ] = None,
 ) -> None:
     """Find equilibria and their stability, or the stable population."""
     from fde.io import summaries
 
     file, params = fde.load(model), _params(changes)
     name, values = _range(vary) if vary else ("", [])
-    lines = [summaries.long_run(file, params, roots)]
+    lines = [summaries.long_run(file, params, roots, at)]
     if name:
         lines.append(summaries.hopf_points(file.model, params, name, (min(values), max(values))))
     print("\n\n".join(lines))

@@ -133,7 +133,9 @@ def test_derive_and_analyse(command):
     assert "P = 3.5: stable" in report and f"tau = {np.pi / 1.4:.6g}: frequency 0.7" in report
     assert "P = 3.5: not stable" in command("analyse --set tau=3")
     Path("model.toml").write_text("[population]\nfertility = 0.75\nmortality = 0.125")
-    assert "0.625" in command("analyse")
+    assert "growth rate: 0.625" in command("analyse")
+    Path("model.toml").write_text('[population]\nfertility = "1 + t"\nmortality = 0.125')
+    assert "growth rate: 2.875" in command("analyse --at 2")
     Path("model.toml").write_text('[system]\nx = "-Integral(exp(-s)*x(t - s), (s, 0, oo))"')
     assert "Reduced system" in command("derive")
 
@@ -161,3 +163,12 @@ def test_shipped_examples_conserve_people(name):
     t = 2027.5 + 2.5 * nodes
     change = 2.5 * weights @ (run.births(t) - run.deaths(t) + run.net_migration(t))
     assert run.total(2025) + change == pytest.approx(run.total(2030), rel=1e-6)
+
+
+def test_germany_from_the_command_line(command, shared):
+    command(["run", str(shared / "data/un/germany/model.toml"), "--no-figures"])
+    totals = pd.read_csv("results/totals.csv", index_col="time")
+    expected = [83_025_647, 79_998_305, 75_611_970]
+    assert totals.loc[[2030, 2050, 2100], "total"].to_numpy() == pytest.approx(expected, rel=1e-6)
+    ages = pd.read_csv("results/ages.csv").groupby("time")[["total", "female", "male"]].sum()
+    assert ages.to_numpy() == pytest.approx(totals[list(ages)].to_numpy(), rel=1e-6)

@@ -21,6 +21,11 @@ every = 0.4
 """
 
 
+def meaning(model):
+    structure = model.structure
+    return structure.compartments, structure.births, structure.flows, structure.totals, structure.mating
+
+
 @pytest.fixture
 def load(tmp_path):
     def load(text, **tables):
@@ -54,8 +59,8 @@ def test_run_has_the_closed_form(load):
 )
 def test_hand_saved_files(load, saved):
     clean, file = load(LINEAR), load(saved)
-    assert (file.model.structure, file.model.params, file.t_span) == (
-        clean.model.structure,
+    assert (meaning(file.model), file.model.params, file.t_span) == (
+        meaning(clean.model),
         {"mu": 0.5},
         (0, 1),
     )
@@ -104,16 +109,16 @@ def test_patches(load, moves, prefix):
     text = f"[patches]\n{moves}\n[{prefix}.n]\nmortality = 1\n[{prefix}.s]\nmortality = 2"
     members = {"n": fde.Population(mortality=1), "s": fde.Population(mortality=2)}
     expected = fde.Patches(members, moves={("n", "s"): 0.1})
-    assert load(text, od="from,n,s\nn,0,0.1\ns,0,0").model.structure == expected.structure
+    assert meaning(load(text, od="from,n,s\nn,0,0.1\ns,0,0").model) == meaning(expected)
 
 
 def test_community_and_pairs(load):
     community = load('[community]\npast.x = 2\n[community.x]\nmortality = "P_x(t - 1)"').model
     expected = fde.Community({"x": fde.Population(mortality="P_x(t - 1)")}, past={"x": 2})
-    assert community.structure == expected.structure
+    assert meaning(community) == meaning(expected)
     pairs = load("[pairs]\npairing = 2\nweights = [1, 1]\nmortality = { Female = 0.2, male = 0.3 }").model
     expected = fde.Pairs(pairing=2, weights=(1, 1), mortality={"female": 0.2, "male": 0.3})
-    assert pairs.structure == expected.structure
+    assert meaning(pairs) == meaning(expected)
 
 
 def test_equations(load):

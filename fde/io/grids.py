@@ -102,10 +102,10 @@ class Grid:
             if end <= start:
                 raise self.fail(first[text], f"the age group {text!r} ends before it starts", "age")
             found[text] = start, end
-        for text, (start, end) in found.items():
+        for key, (start, end) in found.items():
             if start < 0:  # Mothers "under 15" are not spread back to birth.
                 width = min((b - a for a, b in found.values() if a == end), default=end)
-                found[text] = max(end - width, 0.0) if self.form == "fertility" else 0.0, end
+                found[key] = max(end - width, 0.0) if self.form == "fertility" else 0.0, end
         return found
 
     def groups(self, records: list[Record], bounds: dict[str | None, tuple[float, float]]) -> list[Group]:

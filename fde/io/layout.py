@@ -1,7 +1,7 @@
 """Find the table among the rows of a sheet, and say what each of its columns holds."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
@@ -110,7 +110,7 @@ def _is_header(cells: list[str], named: bool) -> bool:
 
 def _find_header(rows: list[list[str]], named: bool, spaces: bool) -> tuple[int, int] | None:
     """The indices of the first header row and of the first row after the header."""
-    candidates = []
+    candidates: list[tuple[int, int]] = []
     for first, cells in enumerate(rows):
         marks = [cell for cell in cells if labels.is_number(cell) or cell in (":", ".", "..", "...")]
         above = [i for i in range(max(first - 3, 0), first) if _is_header(rows[i], named)]
@@ -192,7 +192,7 @@ def _describe(sheet: Sheet, head: list[Row], top: int, end: int) -> Layout:
 
 def _classify(layout: Layout, index: int, stack: list[str], cells: list[str]) -> None:
     """Decide by its cells what a column with an unfamiliar name holds."""
-    tests = {
+    tests: dict[str, Callable[[str], Any]] = {
         "age": _is_group,
         "period": lambda cell: labels.is_year(cell) and not labels.is_number(cell),
         "sex": labels.sex,

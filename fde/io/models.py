@@ -74,10 +74,10 @@ class Reader:
         try:
             return read_table(path, key, **options)
         except SeveralPeriods as several:
-            if self.start is None:
+            if self.start is None or "period" in options:
                 raise
             try:
-                return read_table(path, key, **options | {"period": f"{self.start:g}"})
+                return read_table(path, key, period=f"{self.start:g}", **options)
             except ModelError as error:
                 raise several if " has no period " in str(error) else error from None
 

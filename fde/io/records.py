@@ -173,7 +173,7 @@ def _filter(layout: Layout, places: list[int], key: str, value: Any) -> tuple[li
 def choose_sex(layout: Layout, records: list[Record], wanted: str | None, adds: bool) -> list[Record]:
     """The records of one sex, or of both without their total. ``adds`` says whether sexes can be summed."""
     name, present = layout.sheet.name, {record.sex for record in records}
-    both = {"female", "male"}
+    both: set[str | None] = {"female", "male"}
     if wanted is None:
         if present & both and not present >= both and "total" in present:
             raise ModelError(f'{name} holds one sex and the total; choose, as in sex = "total"')

@@ -23,7 +23,7 @@ MAX_ROWS = 5_000_000
 
 def oldest(run: Any, share: float = 1e-3) -> float:
     """An age that at most ``share`` of the people pass, at the start, the middle and the end of a run."""
-    times = np.linspace(*run.t_span, 3)
+    times = np.linspace(run.t_span[0], run.t_span[1], 3)
     allowed = share * abs(run.total(times))
     low, high = -12.0, 20.0
     if not allowed.any():
@@ -59,9 +59,11 @@ def ages_frame(run: Any, times: Array, step: float | None = None) -> "pd.DataFra
         "age": np.tile(starts, len(times)),
         "age_end": np.tile(ends, len(times)),
     }
-    for name, part in [("total", run), *((name, run[name]) for name in run.parts)]:
-        counts = [part.count(times, ages=group) for group in zip(starts, ends, strict=True)]
-        columns[f"total_{name}" if name in columns else name] = np.transpose(counts).ravel()
+    parts = [run, *(run[name] for name in run.parts)]
+    # Group by group, because a route counts one group in every part at once.
+    counts = np.array([[part.count(times, ages=x) for part in parts] for x in zip(starts, ends, strict=True)])
+    for name, values in zip(["total", *run.parts], counts.transpose(1, 2, 0), strict=True):
+        columns[f"total_{name}" if name in columns else name] = values.ravel()
     return pd.DataFrame(columns)
 
 

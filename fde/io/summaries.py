@@ -14,13 +14,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Params = Mapping[str, float]
+_STABLE = ("net_reproduction", "generation_time", "life_expectancy", "mean_age", "momentum")
 
 
 def figure(value: Any) -> str:
     """A number as people read it: whole with separators if large, else to six digits."""
     if not isinstance(value, int | float | np.number):
         return "".join(c if c.isprintable() else " " for c in str(value)[:60])
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value + 0:.6g}"
+    x = float(value) + 0
+    return "-" if np.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e15 else f"{x:.6g}"
 
 
 def excerpt(frame: "pd.DataFrame", rows: int = 12) -> str:
@@ -51,20 +53,20 @@ def derivation(model: Any) -> Any:
         return model.reduce()
     from fde.equations.derivation import Derivation, Step, characteristic, equation, rates
 
-    title, text = "Reduced system", "No integral is left."
+    renewal, title = hasattr(model, "to_fde"), "Reduced system"
+    text = "It has more solutions than the renewal equation, which must give its start." if renewal else ""
     try:
         system = model.reduce()
-    except fde.NotReducible as error:
-        if not hasattr(model, "to_fde"):
+    except fde.NotReducible:
+        if not renewal:
             raise
-        system, title, text = model.to_fde(), "Retarded equation", f"It has no finite form: {error}"
+        system, title = model.to_fde(), "Retarded equation"
     given = rates(model.equations)
-    if hasattr(model, "to_fde"):
-        given = [equation(line.lhs.expr, line.rhs) for line in given]
+    given = [equation(line.lhs.expr, line.rhs) for line in given] if renewal else given
     found = [Step("The model", "As given.", given)]
     if rates(system.equations) != given:
-        found.append(Step(title, text, rates(system.equations)))
-    if title == "Reduced system":
+        found.append(Step(title, text or "No integral is left.", rates(system.equations)))
+    if not renewal:
         found.append(characteristic(system.equations))
 
     class Steps(Derivation):
@@ -73,14 +75,17 @@ def derivation(model: Any) -> Any:
     return Steps()
 
 
-def long_run(file: ModelFile, params: Params, count: int) -> str:
+def long_run(file: ModelFile, params: Params, count: int, at: float | None) -> str:
     """The stable population of a linear model, or else the equilibria and their rightmost roots."""
     model, structure = file.model, getattr(file.model, "structure", None)
     if structure and not structure.feedbacks():
         start = file.settings.get("start", 0.0)
-        at = start if structure.varies_in_time() else None
-        heading = "Stable population" + f", with the rates of t = {start:g}" * (at is not None)
-        return "\n".join([heading, *_stable(fde.stable_population(model, at=at, start=start, params=params))])
+        at = start if at is None and structure.varies_in_time() else at
+        heading = "Stable population" + ("" if at is None else f", with the rates of t = {at:g}")
+        stable = fde.stable_population(model, at=at, start=start, params=params)
+        return "\n".join([heading, *_stable(stable, _STABLE[:-1] if structure.mating else _STABLE)])
+    if at is not None:
+        raise fde.ModelError("--at applies only to populations whose rates do not depend on their totals")
     blocks = []
     for point in fde.equilibria(model, params=params):
         roots = [
@@ -94,10 +99,10 @@ def long_run(file: ModelFile, params: Params, count: int) -> str:
     return "\n".join(blocks)
 
 
-def _stable(stable: Any) -> Iterator[str]:
+def _stable(stable: Any, names: tuple[str, ...]) -> Iterator[str]:
     """A line for each figure. Only the growth rate must exist."""
     yield f"  growth rate: {figure(stable.growth_rate)}"
-    for name in ("net_reproduction", "generation_time", "life_expectancy", "momentum"):
+    for name in names:
         with suppress(fde.ModelError):
             value = getattr(stable, name)
             shown = _listed(value) if isinstance(value, dict) else figure(value)

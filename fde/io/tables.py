@@ -10,13 +10,13 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, Table, breaks, formula, names_in, vectorized
+from fde.formulas import Table
 from fde.io import labels, life_tables, measures
 from fde.io.grids import Grid, Group
 from fde.io.layout import Layout, find_layout, listing
+from fde.io.profiles import spread
 from fde.io.records import Record, choose_period, choose_sex, decimal_mark, read_records
 
 MAX_GRID = 5_000_000
@@ -111,9 +111,9 @@ def read_table(
         tables = {key: builder.table(by_sex[key]) for key in sorted(by_sex, key=str)}
         if len(tables) > 1 and sex is not None:
             tables = {"total": _sum(*tables.values())}
-        spread = {key: _spread(table, ages, kind, layout.sheet.name) for key, table in tables.items()}
+        rates = {key: spread(table, ages, kind, layout.sheet.name) for key, table in tables.items()}
         if not route[0] or any(table.values.any() for table in tables.values()):
-            results[route] = spread if len(spread) > 1 else spread.popitem()[1]
+            results[route] = rates if len(rates) > 1 else rates.popitem()[1]
     if not records:
         raise ModelError(f"{layout.sheet.name}: the table holds only totals")
     return results if kind.endswith("moves") else results["", ""]
@@ -311,35 +311,3 @@ def _sum(x: Table, y: Table) -> Table:
     edges, times = np.union1d(x.ages, y.ages), np.union1d(x.periods, y.periods)
     at = edges[:-1], times[:-1, None]
     return Table(edges, x(*at) + y(*at), times, name=x.name.rpartition("_")[0])
-
-
-def _spread(table: Table, ages: Any, kind: str, file: str) -> Any:
-    """Totals times an age profile that integrates to one."""
-    totals = measures.KINDS[kind].form == "count" and table.ages[-1] == np.inf and kind != "past_births"
-    if ages is None and totals:
-        example = 'ages = "exp(-((a - 28)/12)**2)"'
-        raise ModelError(f"{file} gives totals but no ages; add an 'age' column, or a profile: {example}")
-    if ages is None:
-        return table
-    if not totals:
-        raise ModelError(f"{file} is already by age; leave out 'ages'")
-    profile = formula(ages, "ages")
-    if extra := sorted(names_in(profile) - {AGE.name}):
-        raise ModelError(f"ages: the profile may depend only on a, not on {listing(extra)}")
-    return formula(table, kind) * profile / _area(profile)
-
-
-def _area(profile: sp.Expr) -> float:
-    """The integral over all ages, by Gauss's rule on panels that end at every break."""
-    function = vectorized(profile, [AGE], "ages")
-    nodes, weights = np.polynomial.legendre.leggauss(16)
-    mesh = [[0], np.geomspace(1e-24, 1, 160), np.arange(1, 200, 0.25), np.geomspace(200, 1e12, 200)]
-    edges = np.union1d(np.concatenate(mesh), breaks(profile, AGE))
-    half = np.diff(edges)[:, None] / 2
-    values = function(edges[:-1, None] + half * (nodes + 1))
-    values[np.isnan(values) & (edges[:-1, None] > 200)] = 0.0  # as inf/inf, where a logistic tail overflows
-    panels = (values * half) @ weights
-    area = float(panels.sum())
-    if not 0 < area < math.inf or abs(panels[-20:]).sum() > 1e-9 * area:
-        raise ModelError("ages: the profile must have a finite, positive integral over all ages")
-    return area

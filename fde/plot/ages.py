@@ -36,7 +36,7 @@ def pyramid(
         if (sign * migrants < -1e-9 * abs(everyone).max()).any() or not has_migrants:
             bars = {"": (everyone[:, 1], 0.0)}
         for colour, (name, (width, left)) in zip(COLOURS, bars.items(), strict=False):
-            label = ", ".join(filter(None, [_when(t), name])) if sign > 0 else None
+            label = (name or _when(t)) if sign > 0 else None
             ax.barh(edges[:-1] + height / 2, width, 0.9 * height, left, color=colour, alpha=0.75, label=label)
         if t != start:
             label = _when(start) if sign > 0 else None
@@ -50,12 +50,12 @@ def pyramid(
             ax.text(x, 1.01, literal(name), transform=ax.transAxes, ha=side, va="bottom")
     ax.set_ylim(0, edges[-1])
     ax.xaxis.set_major_formatter(numbers(signed=len(sides) == 1))
-    return finish(ax, "number in the age group", "age", "upper right")
+    return finish(ax, f"number in the age group ({_when(t)})", "age", "upper right")
 
 
 def surface(run: Any, ax: "Axes | None" = None) -> "Axes":
     """The density over time and age. Cohorts run up the diagonals."""
-    t, a = _centres(*run.t_span, 200), _centres(0, oldest(run, 5e-3), 160)
+    t, a = _centres(run.t_span[0], run.t_span[1], 200), _centres(0, oldest(run, 5e-3), 160)
     ax = _image(axes(ax), t, a, run.density(a[:, None], t), "density by age")
     ax.set(xlabel="time", ylabel="age")
     return ax
@@ -86,5 +86,5 @@ def _centres(low: float, high: float, count: int) -> Any:
 
 def _image(ax: "Axes", x: Any, y: Any, values: Any, label: str) -> "Axes":
     mesh = ax.pcolormesh(x, y, values, cmap="viridis", vmin=min(values.min(), 0), rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label, format=numbers()).outline.set_visible(False)  # type: ignore[operator]
+    ax.figure.colorbar(mesh, ax=ax, label=label, format=numbers()).outline.set_visible(False)
     return ax

@@ -28,7 +28,7 @@ def totals(result: Any, ax: "Axes | None" = None) -> "Axes":
         ax.plot(t, natives + migrants, color=INK, label="total")
         return _over_time(ax, "population", "best" if emigration else "lower left")
     _lines(ax, t, _curves(result, t))
-    names = getattr(result, "names", ())
+    names = list(getattr(result, "names", ()))
     return _over_time(
         ax, literal(names[0]) if len(names) == 1 else "" if names else "population", zero=not names
     )
@@ -38,7 +38,7 @@ def births(run: Any, ax: "Axes | None" = None) -> "Axes":
     """Births, deaths and net migration over time."""
     ax, t = axes(ax), times_of(run)
     curves = {"births": run.births(t), "deaths": run.deaths(t), "net migration": run.net_migration(t)}
-    _lines(ax, t, {name: y for name, y in curves.items() if y.any()})
+    _lines(ax, t, {name: y for name, y in curves.items() if y.any() or name == "births"})
     return _over_time(ax, "number per unit of time")
 
 

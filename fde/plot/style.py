@@ -44,7 +44,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, loc: str = "best") -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.grid(color="#e6e6e6", linewidth=0.6)
     if len(ax.get_legend_handles_labels()[1]) > 1:
-        ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, loc=loc)  # type: ignore[call-overload]
+        ax.legend(fontsize="small", edgecolor="none", framealpha=0.85, handlelength=1.2, loc=loc)  # type: ignore[call-overload]
     return ax
 
 
