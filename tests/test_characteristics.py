@@ -130,6 +130,19 @@ def test_a_narrow_pulse_is_not_stepped_over():
     close(run.total(50), 1 + np.pi * 0.05 * 0.1, 1e-6)
 
 
+def test_breaks_that_move_with_time():
+    # The cohort of age x at the start meets a = 2 + t/2 at t = 4 - 2x.
+    run = simulate(Population(0, "Heaviside(a - 2 - t/2)", box(1, 1)), 6)
+    close(run.total([3, 6]), [1 - np.exp(-1) / 2, (np.exp(-2) - np.exp(-4)) / 2])
+    close(run.count(3, (3.25, 9)), 0.75 - np.exp(-1) / 2)
+    close(simulate(Population(0, "Heaviside(a - t - 0.3)", box(1, 1)), 6).total(2), 0.3 + 0.7 * np.exp(-2))
+
+
+def test_mortality_that_is_unbounded_at_birth():
+    run = simulate(Population(0, "0.3/sqrt(a)", box(1, 1)), 1, 1e-6)
+    close(run.total(1), quad(lambda x: np.exp(0.6 * (np.sqrt(x) - np.sqrt(x + 1))), 0, 1)[0], 1e-6)
+
+
 def test_crowding():
     run = simulate(Population("6*a**2*exp(-a - P)", "0.2 + 0.1*P", box(1, 1)), 10)
     close(run.total([2, 5, 10]), [1.50707642, 1.66435103, 1.57755641])
@@ -327,4 +340,4 @@ def test_real_tables(shared, country, totals):
         for sex in ("female", "male")
         for young, old in pairwise(edges)
     )
-    close(run.deaths(2032), deaths, 1e-5)
+    close(run.deaths(2032), deaths, 1e-6)

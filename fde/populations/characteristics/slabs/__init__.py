@@ -53,7 +53,8 @@ def solve(
             if failure:
                 raise _trusted(failure, times, errors, rtol) from None
             run.error = max(errors.max(initial=0), 1e-14) if coarse.whole else math.inf
-            if run.error <= rtol or tol <= _TIGHTEST or (attempt > 1 and run.error > best / 2):
+            stuck = (attempt > 1 and run.error > best / 2) or run.size > max(500, 2 * coarse.size)
+            if run.error <= rtol or tol <= _TIGHTEST or stuck:
                 break
             best = run.error
         coarse, done = run, done + (1 - done) * (0.4 if coarse is None else 0.95)

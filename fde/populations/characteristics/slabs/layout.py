@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks, vectorized
+from fde.populations.characteristics.slabs.fronts import unswitched
 from fde.populations.characteristics.slabs.plan import Plan
 from fde.populations.characteristics.slabs.rates import Rates, is_step
 from fde.populations.legendre import Array, nodes_between, refine, resolve, roughness, rule
@@ -41,8 +42,8 @@ class Layout:
         self.age_breaks = breaks(plan.rates.rows, AGE, 0, plan.top)
         self.periods = np.concatenate([[0], breaks(plan.rates.rows, TIME, *t_span) - self.start, [self.span]])
         self._seasons: dict[sp.Expr, tuple[Array, float]] = {}
-        rows = [self._at_peak(row) for row in plan.rates.rows]
-        self._probe = Rates(rows, plan.rates.feedbacks) if self._seasons else plan.rates
+        rows = [self._at_peak(unswitched(row)) for row in plan.rates.rows]
+        self._probe = Rates(rows, plan.rates.feedbacks) if rows != plan.rates.rows else plan.rates
         self.initial_breaks = breaks([c.initial for c in compartments], AGE, 0, plan.top)
         self.signed = False  # whether some initial migrants are emigrants
         self._grids: dict[tuple[int, float], tuple[Array, Array, Density]] = {}
@@ -178,7 +179,8 @@ class Layout:
             rough = roughness(shapes, order).max(axis=1)[self._probe.shape_of] * steps.max(axis=0) * width
             rough -= 1e-15 * size * edges[1:] / width  # what rounding the ages does to a steep rate
             present = self._presence(edges, nodes, np.vstack([least, 0 * width])[plan.mortality].min(axis=0))
-            share = present * np.minimum(1, 10 * width / (present * width).sum())
+            older = np.cumsum((present * width)[::-1])[::-1]  # an error in survival reaches all of these
+            share = np.minimum(present, 10 * older / older[0])
             scale = np.where(is_hazard[:, None], 1, (size * present).sum(axis=1, keepdims=True))
             split = (rough * np.where(is_hazard[:, None], share, present) > tol * scale).any(axis=0)
             loss = np.minimum(hazards @ size, 1e3)
@@ -246,6 +248,10 @@ class Layout:
                 stops.append(
                     breaks(past, TIME, self.start - float(lag), self.start) - self.start + float(lag)
                 )
+        stops.append(
+            plan.fronts.times(np.append(self.segments, self.age_breaks), (self.start, self.start + self.span))
+            - self.start
+        )
         edges = _distinct(np.concatenate(stops), self.span)
         if any(shape.has(TIME) for shape in self._probe.shapes):
             ages = np.concatenate(

@@ -27,13 +27,18 @@ class Pieces(NamedTuple):
 
 
 @kernel
-def trace(x: Array, h: Array, mesh: Array, nodes: Array) -> Pieces:
-    """The pieces of the paths that start at ages ``x`` and last for times ``h``."""
+def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pieces:
+    """The pieces of the paths that start at ages ``x`` and last for times ``h``.
+
+    Each row of ``crossings`` holds further times, in order, at which to cut one path.
+    """
     first, count = np.empty(x.size, np.int64), np.empty(x.size, np.int64)
     longest = np.zeros(2, np.int64)
     for i in range(x.size):
         first[i] = np.searchsorted(mesh, max(x[i], 0.0), side="right") - 1
         count[i] = max(0, min(np.searchsorted(mesh, x[i] + h[i]), mesh.size - 1) - first[i])
+        for extra in crossings[i]:
+            count[i] += count[i] > 0 and extra < min(h[i], mesh[-1] - x[i])
         longest[int(x[i] < 0)] = max(longest[int(x[i] < 0)], count[i])
     rounds = np.zeros(longest[0] + longest[1] + 1, np.int64)
     for i in range(x.size):
@@ -45,16 +50,22 @@ def trace(x: Array, h: Array, mesh: Array, nodes: Array) -> Pieces:
     path, cell, length = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     time, age = np.empty((nodes.size, size)), np.empty((nodes.size, size))
     for i in range(x.size):
+        j, cut, begin = first[i], 0, max(-x[i], 0.0)
         for r in range(count[i]):
             slot = r + (longest[0] if x[i] < 0 else 0)
-            m, j = free[slot], first[i] + r
+            m = free[slot]
             free[slot] += 1
-            young = max(mesh[j], x[i])
             path[m], cell[m] = i, j
-            length[m] = max(min(mesh[j + 1] - x[i], h[i]) - (young - x[i]), 0.0)
+            young, end = max(mesh[j], x[i] + begin), min(mesh[j + 1] - x[i], h[i])
+            if cut < crossings.shape[1] and crossings[i, cut] < end:
+                end, cut = crossings[i, cut], cut + 1
+            else:
+                j = min(j + 1, mesh.size - 2)
+            length[m] = max(end - begin, 0.0)
             for n in range(nodes.size):
-                time[n, m] = young - x[i] + length[m] * nodes[n]
+                time[n, m] = begin + length[m] * nodes[n]
                 age[n, m] = young + length[m] * nodes[n]
+            begin = max(begin, end)
     return Pieces(rounds, longest[0], path, cell, length, time, age)
 
 

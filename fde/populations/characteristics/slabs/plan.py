@@ -11,6 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fde.formulas import AGE, TIME, vectorized
+from fde.populations.characteristics.slabs.fronts import Fronts
 from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.characteristics.slabs.rates import Rates
 from fde.populations.characteristics.slabs.transport import Graph, Sums
@@ -70,6 +71,7 @@ class Plan:
         sums = [[term for term in terms if term[1] >= 0] for block in blocks for terms in block]
         self.sums = Sums(_starts(sums), *(_ints(term[i] for terms in sums for term in terms) for i in (0, 1)))
         self.rates = Rates(list(self._rows), list(self.feedbacks))
+        self.fronts = Fronts(self.rates.rows)
         self.kinds: dict[str, list[int]] = {}  # natives and migrants together
         for name, k in self.index.items():
             self.kinds.setdefault(name.rpartition(" ")[0], []).append(k)

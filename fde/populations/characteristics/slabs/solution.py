@@ -36,7 +36,7 @@ class Slabs(Trajectory):
         self.error = math.inf
         self.signed = layout.signed  # whether emigration may have made a density negative
         self._negative: tuple[str, float, float] | None = None
-        self._last: tuple[tuple[object, ...], Array] | None = None
+        self._last: dict[str, tuple[tuple[bytes, ...], Array]] = {}
 
     @property
     def times(self) -> Array:
@@ -124,7 +124,9 @@ class Slabs(Trajectory):
         scaled = plan.graph.survival.max() >= 0
         if scaled:
             state = per_survivor(state, plan.survival(np.maximum(x, 0)))
-        pieces = trace(x, since, self.mesh, gauss.nodes)
+        pieces = trace(
+            x, since, plan.fronts.crossings(x, since, self.layout.start + begin), self.mesh, gauss.nodes
+        )
         if pieces.length.size:
             steps = self.step_factors((begin + self._times[slab + 1]) / 2)
             rates = plan.rates.scaled(self._shapes(pieces.age, begin + pieces.time), steps, pieces.cell)
@@ -160,16 +162,23 @@ class Slabs(Trajectory):
             out[:, chosen] = self._follow(slab, a[chosen], t[chosen] - self._times[slab])
         return out
 
-    def _counts(self, t: Array, lower: float, upper: float) -> Array:
+    def _counts(self, t: Array, lower: float, upper: float, dying: bool = False) -> Array:
+        """The number in an age group by compartment and time, or else its deaths by mortality."""
         out = np.zeros((len(self.plan.index), t.size))
         for slab, chosen in self._by_slab(t, 8 * self.order * self.mesh.size):
             since = t[chosen, None] - self._times[slab]
             moving = self.densities[slab].edges + since
+            fixed = self.mesh + 0 * since
+            if self.plan.fronts.curves:
+                fixed = np.hstack([fixed, self._front_ages(slab, t[chosen], moving)])
             top = np.maximum(lower, np.minimum(min(upper, self.mesh[-1]), moving[:, -1:]))
-            edges = np.sort(np.clip(np.hstack([moving, self.mesh + 0 * since]), lower, top))
+            edges = np.sort(np.clip(np.hstack([moving, fixed]), lower, top))
             rows, columns = np.nonzero(np.diff(edges))
             ages = nodes_between(edges, self.order)[rows, columns]
             values = self._follow(slab, ages.ravel(), np.repeat(since[rows, 0], self.order))
+            if dying:
+                rates = self._rates(ages.ravel(), np.repeat(t[chosen][rows], self.order))
+                values *= np.vstack([rates, np.zeros(ages.size)])[self.plan.mortality]
             people = (
                 values.reshape(len(out), *ages.shape)
                 @ rule(self.order).weights
@@ -178,12 +187,22 @@ class Slabs(Trajectory):
             np.add.at(out, (slice(None), chosen[rows]), people)
         return out
 
+    def _front_ages(self, slab: int, t: Array, edges: Array) -> Array:
+        """By time, where the moving breaks lie, and the cohorts that lay on them at the slab's start."""
+        fronts, start, begin = self.plan.fronts, self.layout.start, self._times[slab]
+        first = fronts.ages(self.densities[slab].edges, start + begin)
+        rows = [
+            np.append(first + x - begin, fronts.ages(np.append(0, row), start + x))
+            for x, row in zip(t, edges, strict=True)
+        ]
+        return np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
+
     def _all(self, query: str, *arguments: Array | float) -> Array:
         """A query is answered for every compartment at once, and a run asks for them one by one."""
-        key = (query, *(np.asarray(x).tobytes() for x in arguments))
-        if self._last is None or self._last[0] != key:
-            self._last = key, getattr(self, query)(*arguments)
-        return self._last[1]
+        key = tuple(np.asarray(x).tobytes() for x in arguments)
+        if query not in self._last or self._last[query][0] != key:
+            self._last[query] = key, getattr(self, query)(*arguments)
+        return self._last[query][1]
 
     def _sum(self, block: slice, index: int, t: Array) -> Array:
         row = block.start + index
@@ -212,17 +231,29 @@ class Slabs(Trajectory):
         return self._people(self._sum(self.plan.flows, index, t))
 
     def deaths(self, compartment: str, t: Array) -> Array:
-        """By the balance of people, which stays accurate where mortality is unbounded or survival jumps."""
-        plan, k, sums = self.plan, self.plan.index[compartment], self._sums[: self.size]
+        plan, k, t = self.plan, self.plan.index[compartment], t - self.layout.start
+        oldest = np.full(t.size, self.mesh[-1] * (1 - 1e-12))
+        limited = self.mesh[-1] == plan.top
+        unbounded = (
+            limited
+            and plan.mortality[k] >= 0
+            and self._rates(oldest[:1], t[:1])[plan.mortality[k], 0] * plan.top > 1e3
+        )
+        if unbounded or plan.graph.survival[k] >= 0:
+            return self._balance(k, t)
+        leaving = self._all("densities_at", oldest, t)[k] if limited else 0
+        return self._people(self._all("_counts", t, 0.0, math.inf, True)[k] + leaving)
+
+    def _balance(self, k: int, t: Array) -> Array:
+        """Deaths as the gains less the growth, for where mortality is unbounded or survival jumps."""
+        plan, sums = self.plan, self._sums[: self.size]
         gains = sums[:, plan.births.start + k] + sums[:, plan.arrivals.start + k]
         for i, (source, target, _) in enumerate(plan.links):
             if k in (source, target):
                 gains += sums[:, plan.flows.start + i] * (1 if k == target else -1)
         slope = legendre.legder(sums[:, plan.counts.start + k], axis=1) * (2 / np.diff(self.times))[:, None]
         series = (gains[:, : self.order] - slope[:, : self.order])[:, None]
-        return self._people(
-            piecewise(self.times, series, np.minimum(t - self.layout.start, self.times[-1]))[0]
-        )
+        return self._people(piecewise(self.times, series, np.minimum(t, self.times[-1]))[0])
 
     def joint_density(self, compartment: str, a: Array, t: Array, **others: Array) -> Array:
         """No rate needed durations, so they are recovered now: arrivals then, times survival since."""

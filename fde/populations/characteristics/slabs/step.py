@@ -24,11 +24,17 @@ class Step:
         self.h = h = end - self.begin
         gauss, plan = rule(run.order), run.plan
         self.near = min(1e-14 * (run.layout.span + min(run.mesh[-1], 100 * run.layout.span)), 1e-3 * h)
+        clock, top = run.layout.start + self.begin, density.edges[-1]
+        if plan.fronts.curves:
+            wide = np.union1d(np.union1d(density.edges, density.edges + h), np.linspace(0, h, 5))
+            met = np.append(plan.fronts.ages(wide, clock), plan.fronts.ages(wide, clock + h) - h)
+            splits = np.append(splits, met[(met > -h) & (met < top)])
         edges = np.union1d(density.edges, splits) if splits.size else density.edges
         self.cuts, x, self.weight = cohorts(edges, run.mesh, h, self.near, gauss)
         per_node = 2 * len(plan.rates.rows) + 3 * len(plan.index) + 2 * run.order
         require_memory(16.0 * x.size * run.order * per_node, "one slab of this run")
-        self.pieces = trace(x, np.full(x.size, h), run.mesh, gauss.nodes)
+        lasting = np.full(x.size, h)
+        self.pieces = trace(x, lasting, plan.fronts.crossings(x, lasting, clock), run.mesh, gauss.nodes)
         self.basis = polynomials(self.pieces.time.ravel() / h, run.order)
         self.birth_basis = polynomials(x[: np.searchsorted(x, 0)] / -h, run.order)
         self.start = piecewise(*density, x)
