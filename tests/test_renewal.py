@@ -44,6 +44,7 @@ CASES = {
     "oscillating kernel": ("t + Integral(sin(s)*x(t - s), (s, 0, t))", None, 30, lambda t: t + t**3 / 6),
     "nonlinear": ("Integral(1 + x(s)**2, (s, 0, t))", None, 1.4, np.tan),
     "implicit": ("1 - x*Integral(1 + 0*x(s), (s, 0, t))", None, 5, lambda t: 1 / (1 + t)),
+    "crowding": ("Integral(exp(2 - s - x(t - s))*x(t - s), (s, 0, oo))", 2, 3, lambda t: 2 + 0 * t),
     "seasonal": ("1 + Integral(cos(s)*x(s), (s, 0, t))", None, 20, lambda t: np.exp(np.sin(t))),
     "not a product": (
         "1 + t - log(1 + t + t**2) + log(1 + t) + Integral(t/(1 + t*x(s)), (s, 0, t))",
@@ -127,6 +128,16 @@ def test_jumps_in_the_forcing_and_an_undeclared_one_in_the_history():
         (0, 1), lambda t: float(t > -0.7), rtol=1e-9
     )
     agrees(sol, lambda t: np.maximum(t - 0.3, 0), 1e-8)
+
+
+def test_narrow_peaks_are_not_stepped_over():
+    peak, area = "exp(-(({} - 7.3)/0.02)**2)", 0.02 * math.pi**0.5
+    forced = fde.Renewal({"x": peak.format("t"), "y": "Integral(x(s)**2, (s, 0, t))"}).solve(
+        (0, 20), rtol=1e-8
+    )
+    assert forced(20)[1] == pytest.approx(area / 2**0.5, rel=1e-7)
+    echo = fde.Renewal({"x": f"Integral((1 + {peak.format('s')})*x(t - s), (s, 0, 20))"}).solve((0, 0.1), 1)
+    assert echo.y[0, 0] == pytest.approx(20 + area, rel=1e-6)
 
 
 def test_continuing_and_pickling():

@@ -25,6 +25,7 @@ from fde.solvers.volterra.curves import (
     integrate,
     reach,
     spans,
+    thorough_fit,
 )
 from fde.solvers.volterra.memories import Convolution, Functional
 from fde.solvers.volterra.stepper import Past
@@ -100,10 +101,8 @@ class Product:
         hard = distinct(self.breaks, self.lower, top)
         if self.opaque:
             hard = distinct([*hard, *corners(self.kernel, hard)], self.lower, top)
-        seeds = distinct(
-            [*hard, *doubling(self.lower, top), *np.linspace(self.lower, top, 5)], self.lower, top
-        )
-        curve = fit(self.kernel, seeds, setting.rtol, floor)
+        seeds = distinct([*hard, *doubling(self.lower, top)], self.lower, top)
+        curve = thorough_fit(self.kernel, seeds, setting.rtol, floor)
         sizes = np.abs(curve.values).max(axis=1) * curve.widths
         if not np.isfinite(sizes).all() or curve.errors @ curve.widths > options.rtol * sizes.sum():
             lag = curve.edges[np.where(np.isfinite(sizes), curve.errors, np.inf).argmax()]
@@ -162,7 +161,7 @@ class Product:
 class General:
     """Any integral or delayed value, by adaptive quadrature over the whole past at every step."""
 
-    linear = False
+    linear = timed = False
 
     def __init__(self, expr: sp.Expr, states: Sequence[sp.Symbol], additive: bool = False) -> None:
         self.expr, self.states, self.additive = expr, list(states), additive

@@ -39,6 +39,7 @@ class Plan:
         self.right = with_slopes(self.rights, unknowns)
         self.linear = is_linear(self.rights, unknowns) and all(term.linear for term in self.terms)
         self.rough = any(map(switches, self.rights))
+        self.forced = any(right.has(TIME) for right in self.rights) or any(term.timed for term in self.terms)
         self.convolution = self._convolution()
 
     def _convolution(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
@@ -124,6 +125,10 @@ class Plan:
                     parts[1] *= factor
                 elif shifted.free_symbols <= set(then) and not factor.has(AppliedUndef):
                     parts[2] *= shifted
+                elif isinstance(factor, sp.exp) and all(
+                    pair := factor.exp.as_independent(*then, as_Add=True)
+                ):
+                    return split(sp.Mul(*factors[:i], *map(sp.exp, pair), *factors[i + 1 :]))
                 elif factor.is_Add and len(factor.args) < _MOST_TERMS:
                     pieces = [split(sp.Mul(*factors[:i], arg, *factors[i + 1 :])) for arg in factor.args]
                     return None if None in pieces else [x for piece in pieces for x in piece or ()]
@@ -182,10 +187,9 @@ def solve_renewal(
     def solution() -> Solution:
         return _solution(past.curve(), plan, options, has_history, stops.tolist(), stepper.rejected)
 
+    longest = min(options.max_step, (t1 - t0) / (16 if plan.forced else 1))  # so that a pulse is seen
     try:
-        stepper.run(
-            distinct(stops, t0, t1)[1:], options.y0, options.first_step or (t1 - t0) / 4, options.max_step
-        )
+        stepper.run(distinct(stops, t0, t1)[1:], options.y0, options.first_step or (t1 - t0) / 4, longest)
     except SolverError as error:
         error.solution = solution() if past.steps else None
         raise

@@ -108,7 +108,7 @@ class Births:
                 def maternity(a: Array, group: Cohorts = group, newborn: Array = newborn) -> Array:
                     return self.fertility[group].function(a, group.life.carry(newborn, np.zeros(1), a))
 
-                curve = fit(maternity, mesh, self.rtol / 10, FLOOR)
+                curve = fit(maternity, mesh, self.rtol / 10, FLOOR, pooled=bool(group.flows))
                 for i, values in enumerate(curve.values):
                     sizes = np.abs(values).max(axis=1) * curve.widths
                     if sizes.any():

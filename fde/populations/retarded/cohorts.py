@@ -115,7 +115,7 @@ class Cohorts:
 
     def _survivors(self, top: float) -> Profile:
         function, cuts, mesh = self._past(top)
-        curve = fit(function, mesh, self.rtol, 1e-25)
+        curve = fit(function, mesh, self.rtol, 1e-25, pooled=bool(self.flows))
         if not np.isfinite(curve.values).all():
             raise ModelError("past_births or past_migration leaves a density that is NaN or infinite")
         return Profile(curve, cuts, curve.edges)
@@ -123,7 +123,7 @@ class Cohorts:
     def _integrate(
         self, function: Callable[[Array, Any], Array], lower: Any, upper: Any, *points: Array
     ) -> Array:
-        result, error = integrate(function, spans(lower, upper, *points), self.rtol)
+        result, error = integrate(function, spans(lower, upper, *points), self.rtol, bool(self.flows))
         self.error = max(self.error, error)
         return result
 
@@ -223,7 +223,7 @@ class Cohorts:
             edges = distinct(
                 [*self.delays(weight, migration.ages.breaks), *doubling(0, self.span)], 0, self.span
             )
-            weight.kernel = fit(left, edges, self.rtol, FLOOR)
+            weight.kernel = fit(left, edges, self.rtol, FLOOR, pooled=bool(self.flows))
             size = np.abs(weight.kernel.values).max(initial=1e-300)
             self.error = max(self.error, float(weight.kernel.errors.max() / size))
         kernel = weight.kernel

@@ -10,7 +10,7 @@ import sympy as sp
 from fde.errors import ModelError
 from fde.formulas import AGE, External, Table, breaks, vectorized
 from fde.solvers.solution import Array
-from fde.solvers.volterra.curves import corners, distinct, doubling, fit, reach
+from fde.solvers.volterra.curves import corners, distinct, doubling, reach, thorough_fit
 
 FLOOR = 1e-40  # below this share of its peak, a function is not followed to relative accuracy
 
@@ -41,17 +41,7 @@ def survey(function: Callable[[Array], Array], edges: Array, opaque: bool) -> Pr
     if opaque:
         edges = distinct([*edges, *corners(function, seeds)], lower, upper)
         seeds = distinct([*seeds, *edges], lower, upper)
-    curve = fit(function, seeds, 1e-8, 1e-10)
-    shares = np.append((np.arange(2000) + 0.3183) / 2000, np.geomspace(1e-5, 0.99, 500))
-    x = np.sort(lower + (upper - lower) * shares)
-    values = np.nan_to_num(function(x), posinf=0, neginf=0).reshape(-1, x.size)
-    off = np.abs(values - curve(x).reshape(values.shape)) > 1e-6 * np.abs(values).max(axis=1, keepdims=True)
-    missed = x[off.any(axis=0)]
-    if missed.size:
-        curve = fit(
-            function, distinct([*seeds, *missed[:: 1 + missed.size // 40]], lower, upper), 1e-8, 1e-10
-        )
-    return Profile(function, edges, curve.edges)
+    return Profile(function, edges, thorough_fit(function, seeds, 1e-8, 1e-10).edges)
 
 
 def profile(exprs: Sequence[sp.Expr], lower: float, upper: float, variable: sp.Symbol = AGE) -> Profile:

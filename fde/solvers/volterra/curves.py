@@ -23,6 +23,7 @@ _TO_POWERS = np.array(
 )
 BARYCENTRIC = (-1.0) ** np.arange(ORDER) * np.sqrt((1 - _X**2) * _W)
 _ONES = np.ones(ORDER)
+_DENSE = np.union1d((np.arange(2000) + 0.3183) / 2000, np.geomspace(1e-5, 0.99, 500))
 _NOISE = 8 * np.finfo(float).eps
 _LOCAL_DEPTH, _DEEPEST, _MOST_PANELS, _BATCH = 7, 500, 20_000, 2_000
 
@@ -42,7 +43,7 @@ CHECKS = np.hstack(
 
 def rounding(values: Array, position: Array | float, width: Array | float) -> Array:
     """The error in a panel's values that comes from the rounding of their positions."""
-    return (values.max(axis=-1) - values.min(axis=-1)) * (_NOISE * np.abs(position) / width)
+    return np.abs(values[..., ORDER - 1] - values[..., 0]) * (_NOISE * np.abs(position) / width)
 
 
 def _inspect(samples: Array, left: Array, width: Array) -> tuple[Array, Array]:
@@ -53,7 +54,8 @@ def _inspect(samples: Array, left: Array, width: Array) -> tuple[Array, Array]:
         error = np.maximum(
             np.maximum(checks[..., 0], checks[..., 1]), np.maximum(checks[..., 2], checks[..., 3])
         )
-        error = np.where(np.isfinite(error), error, np.abs(values @ TAIL).max(axis=-1))
+        if not np.isfinite(error).all():  # a probe may have met a singularity
+            error = np.where(np.isfinite(error), error, np.abs(values @ TAIL).max(axis=-1))
         return values, np.fmax(error - rounding(values, np.abs(left) + width, width), 0)
 
 
@@ -127,10 +129,12 @@ def fit(
     *,
     cut: float = 0.5,
     pointwise: bool = False,
+    pooled: bool = False,
 ) -> Curve:
     """Split panels until each is right to ``rtol`` of its own size, or to ``floor`` of the largest value.
 
     Around a singularity the demand is on the integral of the error, unless ``pointwise``.
+    If ``pooled``, the components along the first axis are sums of one another's, and share their rounding.
     """
     left, right = edges[:-1], edges[1:]
     done: list[tuple[Array, Array, Array]] = []
@@ -139,6 +143,8 @@ def fit(
         width = right - left
         values, error = _inspect(function(left[:, None] + width[:, None] * POINTS), left, width)
         size = np.abs(values).max(axis=-1)
+        if pooled:
+            size = np.maximum(size, 1e-2 * size.max(axis=0))
         if depth <= _LOCAL_DEPTH:
             peak = np.fmax(peak, np.fmax.reduce(size, axis=-1, keepdims=True))
             allowed = np.maximum(rtol * size, floor * peak + 1e-290)
@@ -160,6 +166,19 @@ def fit(
     return Curve(
         np.append(starts[order], edges[-1]), values, np.concatenate([part[2] for part in done])[order]
     )
+
+
+def thorough_fit(function: Callable[[Array], Array], edges: Array, rtol: float, floor: float) -> Curve:
+    """`fit`, done again if a dense sample shows a feature that fell between the nodes."""
+    curve = fit(function, edges, rtol, floor)
+    x = edges[0] + (edges[-1] - edges[0]) * _DENSE
+    values = np.nan_to_num(function(x), posinf=0, neginf=0).reshape(-1, x.size)
+    with np.errstate(invalid="ignore"):
+        off = np.abs(values - curve(x).reshape(values.shape))
+    missed = x[(off > max(1e-6, 10 * rtol) * np.abs(values).max(axis=1, keepdims=True)).any(axis=0)]
+    if not missed.size:
+        return curve
+    return fit(function, distinct([*edges, *missed[:: 1 + missed.size // 40]], *edges[[0, -1]]), rtol, floor)
 
 
 def corners(function: Callable[[Array], Array], edges: Array) -> Array:
@@ -193,18 +212,19 @@ def doubling(lower: float, upper: float) -> Array:
 
 
 def integrate(
-    function: Callable[[Array, NDArray[np.intp]], Array], edges: Array, rtol: float
+    function: Callable[[Array, NDArray[np.intp]], Array], edges: Array, rtol: float, pooled: bool = False
 ) -> tuple[Array, float]:
     """One integral for each row of ``edges``, whose entries rise and may repeat.
 
     ``function(x, row)`` gets the points, and the row that each belongs to; it may add leading axes.
+    ``pooled`` is as in `fit`.
     Returns the integrals, and the largest error left, relative to the largest integral of an absolute value.
     """
     count = len(edges)
     share = max(1, _BATCH // edges.shape[1])
     if count > share:
         parts = [
-            integrate(lambda x, row, i=i: function(x, row + i), edges[i : i + share], rtol)  # type: ignore[misc]
+            integrate(lambda x, row, i=i: function(x, row + i), edges[i : i + share], rtol, pooled)  # type: ignore[misc]
             for i in range(0, count, share)
         ]
         return np.concatenate([part[0] for part in parts], axis=-1), max(part[1] for part in parts)
@@ -226,6 +246,8 @@ def integrate(
         values, error = _inspect(function(left[:, None] + width[:, None] * POINTS, row[:, None]), left, width)
         sizes = np.abs(values) @ WEIGHTS * width
         scale = settled + by_row(sizes)
+        if pooled:
+            scale = np.maximum(scale, 1e-2 * scale.max(axis=0))
         axes = tuple(range(error.ndim - 1))
         rough = (error * width > rtol * scale[..., row]).any(axis=axes)
         if not rough.any():
