@@ -8,11 +8,12 @@ import os
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
-from numba.core import event
+from llvmlite import binding as llvm
 
 import fde
 
@@ -20,8 +21,8 @@ GRID = {"tau": np.linspace(5, 30, 40), "beta": np.linspace(0.15, 0.3, 25)}
 REPEATS = 5
 
 
-def model():
-    return fde.System({"x": "beta*x(t - tau)/(1 + x(t - tau)**10) - 0.1*x"}, {"beta": 0.2, "tau": 17})
+def model(power=10):
+    return fde.System({"x": f"beta*x(t - tau)/(1 + x(t - tau)**{power}) - 0.1*x"}, {"beta": 0.2, "tau": 17})
 
 
 def solver(system):
@@ -32,14 +33,14 @@ def solver(system):
     return solve
 
 
-def compiling(**options):
-    """The number of points of a sweep at which numba compiled anything."""
-    solve = solver(model())
+def compiling(power, **options):
+    """The number of points of a sweep at which machine code was made, for a model not seen before."""
+    solve = solver(model(power))
 
     def watched(tau, beta):
-        with event.install_recorder("numba:compile") as recorder:
+        with mock.patch.object(llvm, "create_mcjit_compiler", wraps=llvm.create_mcjit_compiler) as compiler:
             solve(tau, beta)
-        return {"compiled": bool(recorder.buffer)}
+        return {"compiled": compiler.called}
 
     return fde.sweep(watched, GRID, progress=False, **options)["compiled"].sum()
 
@@ -65,7 +66,7 @@ def spin_on(workers):
 
 
 def main():
-    print(f"points that compiled, on two workers: {compiling(workers=2)} of 1000")
+    print(f"points that compiled, on two workers: {compiling(8, workers=2)} of 1000")
     solve = solver(model())
     table = fde.sweep(solve, GRID, workers=1, progress=False)
     pd.testing.assert_frame_equal(fde.sweep(solve, GRID, workers=2, progress=False), table, check_exact=True)
@@ -80,7 +81,7 @@ def main():
     )
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        print(f"points that compiled, on two Dask workers: {compiling(executor=client)} of 1000")
+        print(f"points that compiled, on two Dask workers: {compiling(9, executor=client)} of 1000")
         start = time.perf_counter()
         on_dask = fde.sweep(solve, GRID, client, progress=False)
         print(f"Dask: {time.perf_counter() - start:.2f} s; the same table: {on_dask.equals(table)}")
