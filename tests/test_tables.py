@@ -393,3 +393,11 @@ def test_german_life_expectancy(shared, sex, stepwise, published):
     assert life_expectancy(read_table(path, "mortality", smooth=True)[sex], 2022) == pytest.approx(
         published, abs=0.04
     )
+
+
+@pytest.mark.parametrize("corner", ["", "from", "region"])
+@pytest.mark.parametrize(("x", "y"), [("A", "B"), ("x", "y"), ("S", "T"), ("F", "M"), ("North", "No")])
+def test_patches_may_have_any_names(read, corner, x, y):
+    assert list(read(f"from,to,rate\n{x},{y},0.1\n{y},{x},0.2", "moves")) == [(x, y), (y, x)]
+    text = f"{corner},{x},{y},Total\n{x},0,0,0\n{y},0.2,0,0.2\nTotal,0.2,0,0.2"
+    assert {route: rate(1) for route, rate in read(text, "migrant_moves").items()} == {(x, y): 0, (y, x): 0.2}

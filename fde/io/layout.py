@@ -43,6 +43,21 @@ class Layout:
     others: list[int] = field(default_factory=list)
     ends: dict[str, int] = field(default_factory=dict)
 
+    def as_matrix(self) -> None:
+        """Take the columns for destinations, whatever their names look like, and the rows for origins."""
+        origin = self.axes.get("origin", 0)
+        axes = {
+            r: i for r, i in self.axes.items() if r in _AXES[:3] and i != origin and len(self.headings[i]) > 1
+        }
+        self.axes, self.others = axes | {"origin": origin}, []
+        self.values = [
+            Column(i, name, name)
+            for i, name in enumerate(self.headings)
+            if name and i not in self.axes.values() and labels.plain(name) != "total"
+        ]
+        if len(self.values) < 2 or labels.role(self.headings[origin])[0] in _AXES[:3]:
+            raise ModelError(f"{self.sheet.name}: moves need the columns 'from' and 'to', or a matrix")
+
     def stated_sex(self) -> str | None:
         """The one sex that the title names."""
         found = {labels.split_sex(line)[0] for line in self.title} & {"female", "male"}
@@ -104,7 +119,10 @@ def _is_header(cells: list[str], named: bool) -> bool:
     if any(labels.is_number(cell) and not _is_label(cell) for cell in cells):
         return False
     if named:
-        return any(labels.role(cell)[0] in _AXES for cell in cells) and not _is_label(cells[0] or "-")
+        # Beside numbers, "x" is a patch or a flag rather than the age.
+        numbers = any(labels.is_number(cell) and not labels.is_year(cell) for cell in cells)
+        names = [cell for cell in cells if len(cell) > 1 or not numbers]
+        return any(labels.role(name)[0] in _AXES for name in names) and not _is_label(cells[0] or "-")
     return len(cells) > 1 and not _is_label(cells[0] or "-") and not labels.is_number(cells[0])
 
 
@@ -119,7 +137,7 @@ def _find_header(rows: list[list[str]], named: bool, spaces: bool) -> tuple[int,
         top = above[-1]
         if not named:
             top = max(above, key=lambda i: len(_filled(rows[i])))
-            indexed = not rows[top][0] and labels.age(cells[0])
+            indexed = (not rows[top][0] and labels.age(cells[0])) or cells[0] in _filled(rows[top][1:])
             if not (indexed or any(_is_group(cell) or labels.is_year(cell) for cell in rows[top] + cells)):
                 continue
         if max(map(len, rows[top:first])) < 2 or (spaces and len(rows[top]) != len(cells)):

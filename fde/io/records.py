@@ -89,7 +89,7 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
             listed = not unread and len(filled) > 1 and "origin" in axis
             if not (any(numbers) or listed) or _is_note(filled, all(numbers) or listed):
                 continue
-        if "origin" in axis and (_is_total(axis["origin"]) or _is_total(axis.get("destination", ""))):
+        if "origin" in axis and "total" in (axis["origin"].lower(), axis.get("destination", "").lower()):
             continue
         if unread and _is_total(filled[0]) and not any(axis[role] for role in unread if role != "sex"):
             continue

@@ -109,10 +109,15 @@ def read_table(
         if route[0] and labels.plain(route[0]) == labels.plain(route[1]):
             continue
         tables = {key: builder.table(by_sex[key]) for key in sorted(by_sex, key=str)}
+        if len(tables) > 1 and route[0]:
+            raise ModelError(
+                f'{layout.sheet.name}: both sexes move at one rate; choose, as in sex = "female"'
+            )
         if len(tables) > 1 and sex is not None:
             tables = {"total": _sum(*tables.values())}
         rates = {key: spread(table, ages, kind, layout.sheet.name) for key, table in tables.items()}
-        if not route[0] or any(table.values.any() for table in tables.values()):
+        # A migrants' rate of zero is kept, since one left out would equal the natives'.
+        if kind != "moves" or any(table.values.any() for table in tables.values()):
             results[route] = rates if len(rates) > 1 else rates.popitem()[1]
     if not records:
         raise ModelError(f"{layout.sheet.name}: the table holds only totals")
@@ -154,24 +159,17 @@ def _records(
     layout: Layout, kind: str, column: Any, measure: str | None, filters: Mapping[str, Any]
 ) -> tuple[list[Record], list[Record]]:
     """The records of the quantity wanted, and those of life expectancy."""
-    columns, matrix = layout.values, kind.endswith("moves") and "destination" not in layout.axes
+    columns = layout.values
     if not kind.endswith("moves"):
         layout.others += [layout.axes.pop(role) for role in ("origin", "destination") if role in layout.axes]
-    elif "origin" not in layout.axes:
-        if not (matrix and layout.others):
-            raise ModelError(f"{layout.sheet.name}: moves need the columns 'from' and 'to', or a matrix")
-        layout.axes["origin"] = layout.others.pop(0)
+    elif not layout.axes.keys() >= {"origin", "destination"}:
+        layout.as_matrix()
+        return read_records(layout, layout.values, filters), []
     if column is not None:
         column = str(column)
         titled = [c for c in columns if labels.plain(c.heading) == labels.plain(column)]
         if titled := [c for c in titled if c.heading == column] or titled[:1]:
             columns, column = titled, titled[0].name
-    if matrix:
-        columns = [c for c in columns if c.sex != "total"]
-        for c in columns:
-            c.name, c.sex, c.period, c.age = c.heading, None, None, None
-        records = read_records(layout, columns, filters)
-        return records, []
     if "indicator" in layout.axes:
         generic = [c for c in columns if measures.matches("(obs )?value|", c.name)]
         records = read_records(layout, generic or columns, filters)
