@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from fde.analysis.fitting import fit as fit
     from fde.analysis.policy import replacement_migration as replacement_migration
     from fde.analysis.problem import Equilibrium as Equilibrium
+    from fde.analysis.reproduction import net_reproduction as net_reproduction
+    from fde.analysis.reproduction import next_generation as next_generation
     from fde.analysis.stable import stable_population as stable_population
-    from fde.analysis.stationary import net_reproduction as net_reproduction
-    from fde.analysis.stationary import next_generation as next_generation
     from fde.analysis.stationary import stationary_population as stationary_population
     from fde.analysis.sweeps import sweep as sweep
 
@@ -26,8 +26,8 @@ _HOMES = {
     "equilibria": "equilibrium",
     "fit": "fitting",
     "hopf": "continuation",
-    "net_reproduction": "stationary",
-    "next_generation": "stationary",
+    "net_reproduction": "reproduction",
+    "next_generation": "reproduction",
     "replacement_migration": "policy",
     "stability_chart": "chart",
     "stable_population": "stable",

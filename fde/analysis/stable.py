@@ -5,19 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import sympy as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from fde.analysis.problem import Params
+from fde.analysis.stable_start import discounted, head_count
 from fde.analysis.stationary_ages import AgeStructure, Profile, Shape, numbers
-from fde.analysis.stationary_axis import Array, Axis, along, merged, rule
+from fde.analysis.stationary_axis import Array
 from fde.analysis.stationary_cohort import Cohort
 from fde.analysis.stationary_rates import Rates, Weights, held_at, numeric_structure
 from fde.analysis.stationary_search import growth_factor
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, DURATION, TIME, External, breaks, vectorized
-from fde.populations.integrals import panels
 from fde.populations.start import started
 from fde.populations.structure import ONE, Structure
 
@@ -73,8 +71,8 @@ def stable_population(
 class StablePopulation(AgeStructure):
     """The long-run solution of a model. Each figure is computed when first asked for.
 
-    The stable ages are scaled to a total of one: ``density(a)``, ``count(ages)`` and ``stable[part].total`` are
-    shares, and ``births`` is the birth rate per head. At a late time t, a run's density approaches
+    The stable ages are scaled to a total of one: ``density(a)``, ``count(ages)`` and ``stable[part].total``
+    are shares, and ``births`` is the birth rate per head. At a late time t, a run's density approaches
     ``total_amplitude * exp(growth_rate * (t - start)) * density(a)``.
     """
 
@@ -105,7 +103,9 @@ class StablePopulation(AgeStructure):
             if abs(excess(r)) < 1e-6:
                 self._generation(r).checked()
                 return r
-        raise ModelError("Lotka's equation has no real root, so the births do not settle to exponential growth")
+        raise ModelError(
+            "Lotka's equation has no real root, so the births do not settle to exponential growth"
+        )
 
     @cached_property
     def net_reproduction(self) -> float:
@@ -149,8 +149,8 @@ class StablePopulation(AgeStructure):
         total = Profile(self._rates, births, shift=r).integral(self._rates.everyone)
         if not math.isfinite(total):
             raise ModelError(
-                f"births fall at the rate {-r:.6g}, no slower than the old die, so the population ages for ever "
-                "and has no stable ages; set max_age"
+                f"births fall at the rate {-r:.6g}, no slower than the old die, so the population ages "
+                "for ever and has no stable ages; set max_age"
             )
         return Profile(self._rates, births / total, shift=r)
 
@@ -161,7 +161,7 @@ class StablePopulation(AgeStructure):
     def reproductive_value(self, a: ArrayLike, part: str | None = None) -> Any:
         """Fisher's value of someone aged ``a``: future births discounted at r, with a newborn's as one.
 
-        ``part`` is a key of `life_expectancy`, by default the first. The value is that of a native or a single.
+        ``part`` is a key of `life_expectancy`, by default the first. The person is a native, or single.
         """
         ages = numbers(a, "an age", 0)
         if part is not None and part not in self._kinds:
@@ -178,13 +178,15 @@ class StablePopulation(AgeStructure):
 
     @cached_property
     def _initial(self) -> Weights:
-        return self._rates.numbered({c.name: c.initial for c in started(self._structure, self.start).compartments})
+        return self._rates.numbered(
+            {c.name: c.initial for c in started(self._structure, self.start).compartments}
+        )
 
     @cached_property
     def _amplitudes(self) -> Array:
         """The residue at r of the Laplace transform of each kind's births."""
         mode, r = self._mode, self.growth_rate
-        arrivals = {c: _discounted(expr, r, self.start) for c, expr in self._rates.migration.items()}
+        arrivals = {c: discounted(expr, r, self.start) for c, expr in self._rates.migration.items()}
         cohort = Cohort(self._rates, self._rates.births, (), [self._initial, arrivals], r).checked()
         if not np.isfinite(cohort.values).all():
             raise ModelError("the births to those alive at the start outlast the stable population's")
@@ -197,7 +199,7 @@ class StablePopulation(AgeStructure):
 
     @property
     def q(self) -> float:
-        """As `amplitude` for the first kind of newborn alone. For `Pairs` it is Skakauskas's q, of females."""
+        """As `amplitude` for the first kind of newborn alone. For `Pairs` it is Skakauskas's q."""
         return float(self._amplitudes[0])
 
     @property
@@ -217,7 +219,9 @@ class StablePopulation(AgeStructure):
         level = self._generation(0.0)
         if self._initial:
             future = Cohort(rates, rates.births, (), [self._initial]).checked().values[:, 0]
-            size = sum(float(rates.everyone[c]) * _number(rates, c, expr) for c, expr in self._initial.items())
+            size = sum(
+                float(rates.everyone[c]) * head_count(rates, c, expr) for c, expr in self._initial.items()
+            )
         else:
             births, size = self._profile.births[rates.newborn], 1.0
             slow = abs(r * self.mean_age_at_birth) < 1e-7
@@ -247,59 +251,17 @@ class _Mode:
         if np.linalg.svd(self._left @ self._right, compute_uv=False)[-1] < 1e-7:
             raise ModelError("one part feeds another that grows just as fast, so growth is not exponential")
         self._births, self.values = births, values * births[values > 0].sum() / (values @ births or 1.0)
-        self.mean_age = float(np.trace(np.linalg.solve(self._left @ self._right, self._slope)) / null.sum() / factor)
+        self.mean_age = float(
+            np.trace(np.linalg.solve(self._left @ self._right, self._slope)) / null.sum() / factor
+        )
 
     def unique_births(self) -> Array:
         if len(self._left) > 1:
             raise ModelError(
-                "separate parts grow equally fast, so their shares depend on the start; analyse each by itself"
+                "separate parts grow equally fast, so their shares depend on the start; analyse each alone"
             )
         return self._births
 
     def project(self, future: Array) -> Array:
         """The lasting births that come of some discounted future births."""
         return self._right @ np.linalg.solve(self._slope, self._left @ future)
-
-
-def _number(rates: Rates, c: int, density: sp.Expr) -> float:
-    """How many an initial density holds, over age and over any duration up to the age."""
-    top, cuts = rates.max_age[c], rates.breaks([density], DURATION)
-
-    def by_age(a: Array) -> Array:
-        if not density.has(DURATION):
-            return rates(density, a)
-        stay = Axis(np.arange(2.0), durations=merged(0, cuts, 2.0 ** np.arange(-4, 10)))
-        return along(lambda duration: rates(density, a[..., None], duration), stay, cuts, a)
-
-    ages = merged(0, rates.breaks([density], AGE), cuts)
-    return float(panels(by_age, [*ages[ages < top], top], "the initial density")[1].sum())
-
-
-def _discounted(migration: sp.Expr, r: float, start: float) -> sp.Expr:
-    """All migration after the start by age, discounted at the rate ``r``."""
-    function = vectorized(migration, [AGE, TIME], "migration")
-    cuts, times = breaks(migration, AGE), [0, *breaks(migration, TIME, start) - start, math.inf]
-    probes = merged(2.0 ** np.arange(-4, 8, 0.5), cuts * 0.999)[:, None, None]
-
-    def weighted(a: Array, s: Array) -> Array:
-        values = function(a, start + s)
-        with np.errstate(all="ignore"):
-            return np.where(values == 0, 0, values * np.exp(-r * s))
-
-    try:
-        edges, parts = panels(lambda s: weighted(probes, s), times, "migration")
-    except ModelError:
-        raise ModelError(
-            f"migration outlasts growth at the rate {r:.6g}, so it sets the long run and there is no "
-            "amplitude; use stationary_population"
-        ) from None
-    if not migration.has(TIME):
-        return migration / r
-    last = np.flatnonzero(np.abs(parts).sum(axis=0) >= 1e-17 * np.abs(parts).sum())[-1]
-    later, weights = (x.ravel() for x in rule(10).spread(edges[: last + 2]))
-
-    def by_age(a: Array) -> Array:
-        return weighted(np.asarray(a)[..., None], later) @ weights
-
-    by_age.breaks = (cuts,)  # type: ignore[attr-defined]
-    return External.of(by_age, "migration", AGE)

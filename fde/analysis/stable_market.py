@@ -1,7 +1,7 @@
 """The persistent solution of harmonic mating, Skakauskas's (1.3).
 
 With the singles of the other sex given, the life of a cohort is linear: it pairs at a known rate, and comes
-back by divorce or a partner's death. The two sexes are solved in turn until each reproduces the other's market.
+back by divorce or a partner's death. Both sexes are solved until each reproduces the other's market.
 """
 
 import math
@@ -10,7 +10,6 @@ import warnings
 import numpy as np
 import sympy as sp
 from scipy.optimize import brentq
-from scipy.special import logsumexp
 
 from fde.analysis.accelerate import Accelerator
 from fde.analysis.stationary_axis import Array, Axis, along, bisected, merged
@@ -50,7 +49,8 @@ class Sex:
     def alone(self) -> Rates:
         """A linear model with partners of the same age, which shows what must be resolved."""
         pairing, fertility, dying, parting = (
-            rate.xreplace({PARTNER_AGE: AGE}) for rate in (self.pairing, self.fertility, self.dying, self.parting)
+            rate.xreplace({PARTNER_AGE: AGE})
+            for rate in (self.pairing, self.fertility, self.dying, self.parting)
         )
         mature = sp.Piecewise((0, self.maturation > AGE), (pairing, True))
         return Rates(
@@ -80,19 +80,26 @@ class _Side:
         self.weight = _values(sex.weight, ages, ages[:, None]) * np.outer(np.ones(len(ages)), self.mature)
         self.segments = np.flatnonzero(stays.entry[:, 0] > sex.maturation)
         exprs = list(dict.fromkeys([sex.parting, sex.fertility, sp.S.One]))
-        self._kernels = {expr: np.empty((len(self.segments), axis.rule.order, len(ages))) for expr in exprs}
+        self._blind = not any(rate.has(PARTNER_AGE) for rate in (*exprs, sex.pairing, sex.dying))
+        shape = (len(self.segments), axis.rule.order, 1 if self._blind else len(ages))
+        self._kernels = {expr: np.empty(shape) for expr in exprs}
         for i in range(0, len(self.segments), 64):
             for expr, block in zip(exprs, self._blocks(self.segments[i : i + 64], exprs), strict=True):
                 self._kernels[expr][i : i + 64] = block
 
     def _blocks(self, segments: Array, exprs: list[sp.Expr]) -> list[Array]:
-        """For stays that reach an age, each rate of the pair per single of the other sex at each age of pairing."""
+        """Some rates of the pair for each stay, per single of the other sex at each age of pairing."""
         sex, axis, stays = self.sex, self.axis, self.axis.stays
         own, duration = stays.age[segments, :, None], stays.duration[segments, :, None]
+        if self._blind:
+            formed = np.exp(-self._hazard(own, own, duration)) * _values(sex.pairing, own - duration, 0.0)
+            return [formed * _values(expr, own, 0.0, duration) for expr in exprs]
         cuts = breaks([sex.fertility, sex.dying, sex.parting], PARTNER_AGE, 0, axis.edges[-1])
         edges = axis.edges
         if cuts.size:  # a partner passes these ages during the stay
-            edges = np.concatenate([np.broadcast_to(edges, (*duration.shape[:2], len(edges))), cuts - duration], 2)
+            edges = np.concatenate(
+                [np.broadcast_to(edges, (*duration.shape[:2], len(edges))), cuts - duration], 2
+            )
             edges = np.sort(edges.clip(0))
         other, weights = (x.reshape(*edges.shape[:-1], -1) for x in axis.rule.spread(edges))
         now = other + duration
@@ -114,10 +121,16 @@ class _Side:
             groups[frozenset(term.free_symbols)] = groups.get(frozenset(term.free_symbols), 0) + term
         for names, rate in groups.items():
             if len(names) > 1:
-                rough = Axis(axis.edges, durations=axis.durations[:: 1 if DURATION in names else 3], order=axis.rule.order)
+                rough = Axis(
+                    axis.edges,
+                    durations=axis.durations[:: 1 if DURATION in names else 3],
+                    order=axis.rule.order,
+                )
                 cuts = merged(breaks(rate, AGE), breaks(rate, PARTNER_AGE))
                 ages = (own, other) if PARTNER_AGE in names else (own, own)
-                total = total + along(lambda x, a, b, rate=rate: _values(rate, a, b, x), rough, cuts, duration, *ages)  # type: ignore[misc]
+                total = total + along(
+                    vectorized(rate, [DURATION, AGE, PARTNER_AGE]), rough, cuts, duration, *ages
+                )
             elif names:
                 line = Axis(merged(axis.edges, axis.durations))
                 end = {AGE: own, PARTNER_AGE: other, DURATION: duration}[next(iter(names))]
@@ -130,7 +143,7 @@ class _Side:
     def life(self, partners: Array, rivals: Array, suitors: Array) -> Array:
         """The singles, the births of this sex and the paired at each age, for each newborn.
 
-        ``rivals`` is this sex's weighted total for each partner's age, and ``suitors`` the other's by own age.
+        ``rivals`` is this sex's weighted total by the partner's age, ``suitors`` the other's by own age.
         """
         axis, stays, sex = self.axis, self.axis.stays, self.sex
         chances = partners / (rivals + suitors[:, None])
@@ -141,6 +154,8 @@ class _Side:
             chances = partners / (rivals + then)
         else:
             chances = chances[0]
+        if self._blind:
+            chances = chances @ self.mature[:, None]
         for target, expr in ((0, sex.parting), (1, sex.fertility), (2, sp.S.One)):
             kernel, every = np.zeros(stays.duration.shape), self._kernels[expr]
             kernel[self.segments] = every @ chances if chances.ndim == 1 else (every * chances).sum(axis=2)
@@ -154,34 +169,49 @@ def _respond(sides: list[_Side], singles: Array) -> Array:
     return np.array([sides[k].life(singles[1 - k], totals[k], totals[1 - k]) for k in (0, 1)])
 
 
+def _lotka(births: Array, ages: Array) -> float:
+    """The discount rate at which births add up to one, or the nearest that the ages resolve."""
+
+    def excess(r: float) -> float:
+        return math.log(max(births @ np.exp(-r * ages), 1e-300))
+
+    low, high = -12 / ages[-1], 100 / ages[-1]
+    if excess(low) <= 0:
+        return low
+    return high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-15 * high)
+
+
 class Market:
     """The persistent solution on one axis.
 
     ``lives[sex]`` has the singles, the births of that sex and the paired at each age, for each newborn and
-    discounted at ``rate``. ``ratio`` is the males born for each female.
+    discounted at ``rate``. ``ratio`` is the males born for each female. With ``level`` the rate is held at
+    ``shift``, and ``renewal`` is the factor by which fertility is too high for that.
     """
 
-    def __init__(self, sexes: list[Sex], axis: Axis, shift: float, guess: "Market | None") -> None:
+    def __init__(
+        self, sexes: list[Sex], axis: Axis, shift: float, guess: "Market | None", level: bool
+    ) -> None:
         self.axis, self.rate, self.ratio = axis, shift, guess.ratio if guess else 1.0
         sides = [_Side(sex, axis, shift) for sex in sexes]
         ages, weights = axis.ages.ravel(), axis.weights.ravel()
-        singles = guess.singles(ages).clip(0) if guess else np.tile(np.exp(-30 * ages / axis.edges[-1]), (2, 1))
+        singles = (
+            guess.singles(ages).clip(0) if guess else np.tile(np.exp(-30 * ages / axis.edges[-1]), (2, 1))
+        )
         accelerate, size = Accelerator(), np.sqrt(weights / axis.edges[-1])
         with np.errstate(all="ignore"):
-            for step in range(300):
+            for _ in range(200):
                 self.lives = _respond(sides, singles)
-                born = np.log(np.maximum(self.lives[:, 1] * weights, 1e-300))
                 if not (self.lives[:, 1] > 0).any(axis=1).all():
                     raise ModelError(_NONE)
-                born[self.lives[:, 1] < 1e-14 * self.lives[:, 1].max(axis=1, keepdims=True)] = -np.inf
-                reach = 1e3 / ages[np.isfinite(born[0])][0]
-                extra = brentq(lambda r, x=born[0]: logsumexp(x - r * ages), -reach, reach, xtol=1e-300, rtol=1e-15)
-                extra = max(extra, -25 / axis.edges[-1]) if step < 299 else extra
+                extra = 0.0 if level else _lotka(self.lives[0, 1] * weights, ages)
                 self.lives *= np.exp(-extra * ages)
                 made = self.lives[:, 1] @ weights
-                self.rate, self.ratio = shift + extra, self.ratio * made[1] / made[0]
+                self.rate, self.renewal, self.ratio = shift + extra, made[0], self.ratio * made[1] / made[0]
                 change = (self.lives[:, 0] * [[1], [self.ratio]] - singles) * size
-                self.error = max(np.abs(change).max() / np.abs(singles * size).max(), abs(made[1] / made[0] - 1))
+                self.error = max(
+                    np.abs(change).max() / np.abs(singles * size).max(), abs(made[1] / made[0] - 1)
+                )
                 if not self.error > 1e-12:
                     break
                 state = np.append(singles * size, math.log(self.ratio * made[0] / made[1]))
@@ -217,12 +247,12 @@ def _axis(sexes: list[Sex], shift: float) -> tuple[Array, Array]:
     return ages[ages <= end], stays[(stays >= 0) & (stays <= end)]
 
 
-def persistent(structure: Structure, guess: float) -> Market:
+def persistent(structure: Structure, guess: float, level: bool = False) -> Market:
     """The persistent solution, from a guess at the growth rate for which both sexes' totals are finite."""
     sexes, market = [Sex(structure, name) for name in ("female", "male")], None
-    for _ in range(12):
+    for _ in range(20):
         edges, durations = _axis(sexes, guess)
-        market = Market(sexes, Axis(edges, durations=durations, order=6), guess, market)
+        market = Market(sexes, Axis(edges, durations=durations, order=6), guess, market, level)
         if abs(market.rate - guess) * edges[-1] < 4:
             break
         floor = -min(old_age(sex.alone())[0] for sex in sexes)
@@ -232,9 +262,12 @@ def persistent(structure: Structure, guess: float) -> Market:
     for _ in range(6):
         order = int(np.clip(_MOST_AGES // (len(edges) - 1), 7, min(market.axis.rule.order + 4, 14)))
         coarse = market
-        market = Market(sexes, Axis(edges, durations=durations, order=order), guess, coarse)
+        market = Market(sexes, Axis(edges, durations=durations, order=order), guess, coarse, level)
         age = (market.lives[0, 1] * market.axis.ages.ravel()) @ market.axis.weights.ravel()
-        error, rough = abs(market.rate - coarse.rate) * age + market.error, market.roughness()
+        error, rough = (
+            abs(market.rate - coarse.rate) * age + abs(market.renewal / coarse.renewal - 1) + market.error,
+            market.roughness(),
+        )
         if error < 1e-7 and rough.max() < 1e-7:
             break
         finer = bisected(edges, rough > max(1e-7, rough.max() / 100))
@@ -250,13 +283,17 @@ def persistent(structure: Structure, guess: float) -> Market:
 
 
 def lifetimes(structure: Structure, market: Market) -> Array:
-    """For a newborn of each sex in a market: the years single, the children of that sex and the years paired."""
+    """For a newborn of each sex: the time single, the children of that sex and the time paired."""
     sexes, axis = [Sex(structure, name) for name in ("female", "male")], market.axis
     if market.rate > 0:  # the old then matter for longer than the market's own axis goes
         if min(old_age(sex.alone())[0] for sex in sexes) <= 0:
             raise ModelError("some never die, so a life has no finite length or number of children")
         end = max(_axis(sexes, 0.0)[0][-1], axis.edges[-1])
         more = axis.edges[-1] * 2 ** np.arange(0, math.log2(end / axis.edges[-1]) + 0.5, 0.5)
-        axis = Axis(merged(axis.edges, more), durations=merged(axis.durations, more[::2], more[-1]), order=axis.rule.order)
+        axis = Axis(
+            merged(axis.edges, more),
+            durations=merged(axis.durations, more[::2], more[-1]),
+            order=axis.rule.order,
+        )
     lives = _respond([_Side(sex, axis, 0.0) for sex in sexes], market.singles(axis.ages.ravel()))
     return lives @ axis.weights.ravel()

@@ -25,7 +25,7 @@ from fde.populations.arguments import SEXES
 from fde.populations.model import Model
 from fde.populations.structure import Structure
 
-_SETTLED = 1e-5
+_SETTLED = 1e-4
 
 
 class _MarketShape:
@@ -39,7 +39,10 @@ class _MarketShape:
         self._densities, self.births = densities / total, np.array([1, market.ratio, 0]) / total
 
     def density(self, weights: Weights, ages: Array) -> Array:
-        parts = [vectorized(w, [AGE])(ages) * self._axis.interpolate(self._densities[c], ages) for c, w in weights.items()]
+        parts = [
+            vectorized(w, [AGE])(ages) * self._axis.interpolate(self._densities[c], ages)
+            for c, w in weights.items()
+        ]
         return np.sum([np.zeros(ages.shape), *parts], axis=0)
 
     def integral(self, weights: Weights) -> float:
@@ -60,7 +63,9 @@ class HarmonicPopulation(StablePopulation):
             except ModelError:
                 guesses.append(0.0)
         guess = float(np.nan_to_num(np.mean(guesses), neginf=0))
-        return persistent(self._structure, max(guess, floor + 0.25 * abs(floor) + 1e-9) if floor > -math.inf else guess)
+        return persistent(
+            self._structure, max(guess, floor + 0.25 * abs(floor) + 1e-9) if floor > -math.inf else guess
+        )
 
     @cached_property
     def growth_rate(self) -> float:
@@ -90,16 +95,17 @@ class HarmonicPopulation(StablePopulation):
     def reproductive_value(self, a: ArrayLike, part: str | None = None) -> Any:
         raise ModelError("with harmonic mating the value of one person depends on all the others")
 
-    def _limit(self, structure: Structure) -> float:
-        """The limit of a run's total times exp(-rt). Without linearity no formula gives it."""
+    def _limit(self) -> float:
+        """The limit of a run's female births times exp(-rt). Without linearity no formula gives it."""
+        structure = self._structure
         if all(c.initial == 0 for c in structure.compartments):
             raise ModelError("with harmonic mating the amplitude and the momentum need initial data")
         age, r = self.mean_age_at_birth, self.growth_rate
         for generations in (6, 12, 24, 48):
             times = age * np.linspace(generations - 2, generations, 17)
             run = Model(structure, None).simulate((self.start, self.start + times[-1]), rtol=_SETTLED)
-            scaled = run.total(self.start + times) * np.exp(-r * times)
-            if np.ptp(scaled) <= 3 * _SETTLED * scaled[-1]:
+            scaled = run["female"].births(self.start + times) * np.exp(-r * times)
+            if np.ptp(scaled) <= _SETTLED * scaled[-1]:
                 break
         else:
             message = f"the run still moves by {np.ptp(scaled) / scaled[-1]:.0e} about its exponential growth"
@@ -108,20 +114,18 @@ class HarmonicPopulation(StablePopulation):
 
     @cached_property
     def _amplitudes(self) -> Array:
-        return self._limit(self._structure) * self._profile.births[:2]
+        return self._limit() * np.array([1, self._market.ratio])
 
     @cached_property
     def momentum(self) -> float:
-        factor = self.net_reproduction
-        for _ in range(20):  # the market changes with the growth rate, and net reproduction with the market
-            births = tuple(replace(birth, rate=birth.rate / factor) for birth in self._structure.births)
-            level = HarmonicPopulation(replace(self._structure, births=births), self.start)
-            if abs(level.net_reproduction - 1) < 1e-8:
-                break
-            factor *= level.net_reproduction
-        final = level._limit(level._structure)
-        first = Model(level._structure, None).simulate((self.start, self.start + 1e-3 * self.mean_age_at_birth))
-        return final / float(first.total(self.start))
+        # The market at zero growth does not depend on the level of fertility, so that level follows from it.
+        factor = persistent(self._structure, 0.0, level=True).renewal
+        births = tuple(replace(birth, rate=birth.rate / factor) for birth in self._structure.births)
+        level = HarmonicPopulation(replace(self._structure, births=births), self.start)
+        first = Model(level._structure, None).simulate(
+            (self.start, self.start + 1e-3 * self.mean_age_at_birth)
+        )
+        return level.total_amplitude / float(first.total(self.start))
 
 
 @dataclass(frozen=True)

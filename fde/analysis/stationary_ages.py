@@ -35,7 +35,9 @@ def age_group(ages: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         lower = upper = math.nan
     if not 0 <= lower <= upper:
-        raise ModelError(f"ages must be two numbers that rise from zero or above, as in (0, 15), not {ages!r}")
+        raise ModelError(
+            f"ages must be two numbers that rise from zero or above, as in (0, 15), not {ages!r}"
+        )
     return lower, upper
 
 
@@ -71,7 +73,10 @@ class Profile:
             return np.zeros(ages.shape)
         # Asking for the number in ever older groups keeps the error relative where few are left.
         oldest = ages.max()
-        groups = [(0.0, 1.001 * oldest + 1e-9), *((k * oldest / 4, (k + 1.001) * oldest / 4) for k in (1, 2, 3))]
+        groups = [
+            (0.0, 1.001 * oldest + 1e-9),
+            *((k * oldest / 4, (k + 1.001) * oldest / 4) for k in (1, 2, 3)),
+        ]
         groups.append((0.99 * oldest, groups[0][1]))
         cohort = self._cohort([within(weights, *group) for group in groups], oldest)
         return cohort.axis.interpolate(np.tensordot(self._sizes, cohort.integrands[0], 1), ages)

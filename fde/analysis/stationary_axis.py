@@ -184,7 +184,9 @@ def along(function: Callable[..., Array], axis: Axis, cuts: Array, duration: Arr
     """
     duration, *now = (x[..., None] for x in np.broadcast_arrays(duration, *ages))
     marks = [np.broadcast_to(axis.durations, (*duration.shape[:-1], len(axis.durations))), duration]
-    edges = np.sort(np.clip(np.concatenate([*marks, *(cuts - a + duration for a in now)], axis=-1), 0, duration))
+    edges = np.sort(
+        np.clip(np.concatenate([*marks, *(cuts - a + duration for a in now)], axis=-1), 0, duration)
+    )
     total = np.zeros(duration.shape[:-1])
     for k in range(edges.shape[-1] - 1):
         if np.any(edges[..., k + 1] > edges[..., k]):

@@ -54,9 +54,11 @@ class Equations:
     def hazard(self, c: int, age: Array, duration: Array) -> Array:
         """The integral of the rate of loss over a stay."""
         by_age, by_duration, mixed = _separated(self.rates.loss[c])
-        rate, stay = self.by_age(c, by_age), Axis(self.axis.durations)
-        total = self.axis.antiderivative(rate, age) - self.axis.antiderivative(rate, age - duration)
-        total += stay.antiderivative(self.rates(by_duration, 0.0, stay.ages) + self.shift, duration)
+        stay = Axis(self.axis.durations)
+        total = stay.antiderivative(self.rates(by_duration, 0.0, stay.ages) + self.shift, duration)
+        if by_age != 0:
+            rate = self.by_age(c, by_age)
+            total += self.axis.antiderivative(rate, age) - self.axis.antiderivative(rate, age - duration)
         if mixed != 0:
             cuts = self.rates.breaks([mixed], AGE)
             total += along(lambda x, a: self.rates(mixed, a, x), self.axis, cuts, duration, age)
@@ -84,7 +86,9 @@ class Equations:
             if self.axis.far is not None and not self.alive[c, -1, 0]:
                 links[-1][2][-1] = -1e30
         for target, c, rate in readings:
-            links.append((target, c, self.axis.stays.matrix(rate * self.staying[c]) if c in self.lasting else rate))
+            links.append(
+                (target, c, self.axis.stays.matrix(rate * self.staying[c]) if c in self.lasting else rate)
+            )
         return links
 
     def arrivals(self, column: int, source: Weights, readings: Sequence[Reading]) -> list[Link]:
@@ -103,11 +107,15 @@ class Equations:
                 return np.nan_to_num(number * np.exp(self.hazard(c, a, x) - whole), posinf=0)
 
             density = along(carried, self.axis, self.rates.breaks([expr], AGE), stays.duration, stays.age)
-            links += [(target, column, stays.integral(rate * density)) for target, j, rate in readings if j == c]
+            links += [
+                (target, column, stays.integral(rate * density)) for target, j, rate in readings if j == c
+            ]
         return links
 
     def sweep(self, links: Sequence[Link], inputs: int, outputs: int) -> Sweep:
-        return Sweep(self.axis, [c not in self.lasting for c in range(self.rates.count)], links, inputs, outputs)
+        return Sweep(
+            self.axis, [c not in self.lasting for c in range(self.rates.count)], links, inputs, outputs
+        )
 
     def forward(self, outputs: Sequence[Weights], sources: Sequence[Weights]) -> Sweep:
         """The equations with each source as an input."""
@@ -126,8 +134,9 @@ def terms(rates: Rates, outputs: Sequence[Weights]) -> list[tuple[int, int, sp.E
 
 @lru_cache(maxsize=512)
 def _separated(loss: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-    by_age, rest = sp.expand_mul(loss, deep=False).as_independent(DURATION, as_Add=True)
-    return by_age, *rest.as_independent(AGE, as_Add=True)
+    by_duration, rest = sp.expand_mul(loss, deep=False).as_independent(AGE, as_Add=True)
+    by_age, mixed = rest.as_independent(DURATION, as_Add=True)
+    return by_age, by_duration, mixed
 
 
 @lru_cache(maxsize=8)
@@ -142,13 +151,17 @@ def _durations(rates: Rates, lasting: set[int], exprs: list[sp.Expr], early: flo
     with np.errstate(all="ignore"):
         fastest = max(np.nan_to_num(rates(rates.loss[c], ages, early / 64), posinf=0).max() for c in lasting)
     least = min(2 * early, 4 / max(fastest, 1 / end))
-    edges = merged(0, 2.0 ** np.arange(math.floor(math.log2(least)), math.log2(end)), rates.breaks(exprs, DURATION))
+    edges = merged(
+        0, 2.0 ** np.arange(math.floor(math.log2(least)), math.log2(end)), rates.breaks(exprs, DURATION)
+    )
 
     def error(axis: Axis) -> Array:
         values = np.nan_to_num(np.concatenate([rates(expr, ages, axis.ages) for expr in exprs]), posinf=0)
         size = np.abs(values).max(axis=2) * axis.widths
         rough = axis.rule.roughness(values) * axis.widths
-        return (rough / (10 * TOLERANCE * (size + size[:, :3].sum(axis=1, keepdims=True)) + 1e-300)).max(axis=0)
+        return (rough / (10 * TOLERANCE * (size + size[:, :3].sum(axis=1, keepdims=True)) + 1e-300)).max(
+            axis=0
+        )
 
     return resolved(error, merged(edges[edges < end], end))
 
@@ -157,7 +170,8 @@ class Cohort:
     """What becomes of people who enter as single ``pulses``, or by age as ``sources``.
 
     Each pulse and then each source is a column. Everything is discounted at the rate ``shift``.
-    The axis goes at least to the age ``reach``, and those in ``lasting`` keep a duration even if no rate needs it.
+    The axis goes at least to the age ``reach`` and at most to ``stop``. Those in ``lasting`` keep a duration
+    even if no rate needs it.
 
     Attributes
     ----------
@@ -175,6 +189,7 @@ class Cohort:
         sources: Sequence[Weights] = (),
         shift: float = 0.0,
         reach: float = 0.0,
+        stop: float = math.inf,
         lasting: Collection[int] = (),
     ) -> None:
         self.rates, self.pulses, self.shift = rates, pulses, shift
@@ -182,7 +197,10 @@ class Cohort:
         self.lasting = {c for c, expr in (*given, *enumerate(rates.loss)) if expr.has(DURATION)}
         self.lasting |= set(lasting)
         exprs, starts = [expr for _, expr in given], [age for age, _ in pulses]
-        self.horizon = span = horizon(rates, shift, outputs, sources, max([reach, *starts]), bool(self.lasting))
+        self.horizon = span = horizon(
+            rates, shift, outputs, sources, max([reach, *starts]), bool(self.lasting)
+        )
+        span.end = min(span.end, stop)
         self.cuts = merged(0, rates.breaks(exprs, AGE), starts)
         self._opaque = [expr for expr in {*exprs, *rates.loss, *rates.survival} if is_opaque(expr)]
         steps = 2.0 ** np.arange(math.floor(math.log2(min(span.early, span.end))), math.log2(span.end))
@@ -196,19 +214,25 @@ class Cohort:
         for output, group in span.infinite:
             self.finite[output] &= [some.isdisjoint(rates.groups[group]) for some in entered]
         most = MOST_PANELS_WITH_DURATION if self.lasting else MOST_PANELS
+        self.error = math.inf
         with np.errstate(all="ignore"):
             while True:
                 self.axis = _axis(edges.tobytes(), FAR if span.closed else None, durations.tobytes())
                 self.equations = Equations(rates, self.axis, shift, self.lasting, span.closed)
                 self.sweep = self.equations.forward(outputs, sources)
                 self._states, self.integrands = self.sweep.profile(pulses)
-                error = self._error()
-                edges = bisected(edges, error > TOLERANCE)
-                if not self.axis.panels + 1 < len(edges) <= most:
+                error = self._error(outputs)
+                # An unresolved fast decay leaves an echo in the next panels, which goes when its source does.
+                echo = (self.sweep.stiffness > 30) & (error < np.append(0, error[:-1]) / 10)
+                edges = bisected(edges, (error > TOLERANCE) & ~echo)
+                added, before, self.error = len(edges) - 1 - self.axis.panels, self.error, float(error.max())
+                noise = added > max(8, self.axis.panels / 2) and before / 4 < self.error < 1e-8
+                if not added or noise or len(edges) > most:
                     break
-            self.error = float(error.max())
             self.integrands *= self._per_head[:, None, None]
-            self.values = np.where(self.finite, (self.integrands * self.axis.weights).sum(axis=(2, 3)), np.inf)
+            self.values = np.where(
+                self.finite, (self.integrands * self.axis.weights).sum(axis=(2, 3)), np.inf
+            )
 
     @cached_property
     def _per_head(self) -> Array:
@@ -218,16 +242,22 @@ class Cohort:
             scale[k] = 1 / alive if alive else 0.0
         return scale
 
-    def _error(self) -> Array:
+    def _error(self, outputs: Sequence[Weights]) -> Array:
         """Each panel's share in the relative error of any output."""
         axis, count = self.axis, self.axis.panels
-        mass = (np.abs(self.integrands) * axis.weights).sum(axis=3)
-        scale = np.where(self.finite, 1 / (mass.sum(axis=2) + 1e-300), 0.0)[..., None]
-        direct = axis.rule.roughness(self.integrands[:, :, :count]) * axis.widths * scale
-        ahead = np.fmax.reduce(np.cumsum(mass[..., ::-1], axis=2)[..., ::-1] * scale)[:, :count]
         states = (self._states * self.equations.alive[:, None])[:, :, :count]
         for c in self.lasting:
             states[c] *= np.minimum(axis.widths, self.horizon.early)[:, None]
+        # An output that almost nobody reaches is rounding, so it is judged by what everyone would give.
+        everyone = np.abs(states).sum(axis=0) * axis.weights[:count]
+        floor = np.zeros(self.finite.shape)
+        for k, output in enumerate(outputs):
+            for weight in set(output.values()):
+                floor[k] += np.nansum(everyone * np.abs(self.rates(weight, axis.ages[:count])), axis=(1, 2))
+        mass = (np.abs(self.integrands) * axis.weights).sum(axis=3)
+        scale = np.where(self.finite, 1 / (mass.sum(axis=2) + 1e-3 * floor + 1e-300), 0.0)[..., None]
+        direct = axis.rule.roughness(self.integrands[:, :, :count]) * axis.widths * scale
+        ahead = np.fmax.reduce(np.cumsum(mass[..., ::-1], axis=2)[..., ::-1] * scale)[:, :count]
         carried = axis.rule.roughness(states).sum(axis=0) / (np.abs(states).max(axis=(0, 3)) + 1e-300) * ahead
         error = np.fmax(np.fmax.reduce(direct, axis=(0, 1)), np.fmax.reduce(carried))
         for expr in self._opaque:  # a jump between an edge and the nearest age shows only from the other side
@@ -236,19 +266,21 @@ class Cohort:
             gap = np.pad(np.where(np.isin(axis.edges[1:-1], self.cuts), 0, gap), 1)
             hidden = axis.rule.x[0] * axis.widths / self.horizon.early * np.fmax.reduce(ahead)
             error = np.fmax(error, np.fmax(gap[1:], gap[:-1]) * hidden)
-        return np.nan_to_num(error)
+        return np.nan_to_num(error) / np.clip(1e-4 * self.sweep.stiffness, 1, 1e3)
 
     def checked(self) -> "Cohort":
         """Itself, after raising if it is undefined and warning if it is not resolved."""
         if np.isnan(self.values).any():
-            raise ModelError("a rate is NaN or overflows at an age that people reach; correct it or set max_age")
+            raise ModelError(
+                "a rate is NaN or overflows at an age that people reach; correct it or set max_age"
+            )
         if self.error > 1e-7:
             message = f"the rates could be followed along age only to about {self.error:.0e}"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self
 
     def moment(self) -> Array:
-        """As `values`, with each integrand times the time since entering. It is minus their slope in ``shift``."""
+        """As `values`, weighted by the time since entering: minus their slope in ``shift``."""
         step = 1e-20 / self.horizon.end
         with np.errstate(all="ignore"):
             slope = self.sweep.transform(np.array([1j * step]), self.pulses)[0].imag / step

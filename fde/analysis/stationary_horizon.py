@@ -17,7 +17,6 @@ from fde.errors import ModelError
 from fde.formulas import AGE, DURATION
 
 _STEPS = 2.0 ** (np.arange(-44 * 5, 40 * 5 + 1) / 5)
-_NEGLIGIBLE = math.log(1e-14)
 FAR = float(_STEPS[-2:].mean())
 
 
@@ -37,6 +36,9 @@ class _Life:
 
     def __init__(self, rates: Rates, group: list[int], start: float, cuts: Array, lasting: bool) -> None:
         self.rates, self.group = rates, group
+        self.negligible = (
+            1e-11 if lasting else 1e-15
+        )  # with durations the cost grows as the square of the ages
         top = max(rates.max_age[c] for c in group)
         edges = merged(start, start + _STEPS, cuts[cuts > start])
         self.edges = edges = edges[edges <= max(top, edges[1])]
@@ -83,7 +85,7 @@ def _needed(life: _Life, log_error: Array, log_size: Array) -> float:
     scale = np.log(life.widths)
     total = np.logaddexp.reduce(log_size + scale)
     rest = np.logaddexp.accumulate((log_error + scale)[::-1])[::-1]
-    count = np.count_nonzero(rest > total + _NEGLIGIBLE)
+    count = np.count_nonzero(rest > total + math.log(life.negligible))
     return math.inf if life.endless and count >= len(rest) - 1 else float(life.edges[count])
 
 
@@ -93,11 +95,17 @@ def _log(values: Array) -> Array:
 
 @np.errstate(all="ignore")
 def horizon(
-    rates: Rates, shift: float, outputs: Sequence[Weights], sources: Sequence[Weights], last: float, lasting: bool
+    rates: Rates,
+    shift: float,
+    outputs: Sequence[Weights],
+    sources: Sequence[Weights],
+    last: float,
+    lasting: bool,
 ) -> Horizon:
     """The horizon for some outputs, when ``shift`` is added to every mortality.
 
-    People enter by the ``sources``, and singly at ages up to ``last``. ``lasting`` is whether duration matters.
+    People enter by the ``sources``, and singly at ages up to ``last``.
+    ``lasting`` is whether duration matters.
     """
     found = Horizon(last, 1 / abs(shift) if shift else math.inf)
     cuts = rates.breaks((expr for weights in (*outputs, *sources) for expr in weights.values()), AGE)
@@ -139,7 +147,9 @@ def _ends(life: _Life, shift: float, weights: list[set[sp.Expr]], found: Horizon
     rates = np.vstack([life.mortality[:, 0], *(rate[0] for _, _, rate in life.flows)])
     closable = closable and life.endless and alive[-1] > 0 and decay[-1] > 0
     closable = closable and life.settles(rates) and bool(np.all(life.alive[:, -150:] == life.alive[:, -1:]))
-    drift = np.abs(rates - rates[:, -1:]).sum(axis=0) / decay[-1] + (life.alive != life.alive[:, -1:]).any(axis=0)
+    drift = np.abs(rates - rates[:, -1:]).sum(axis=0) / decay[-1] + (life.alive != life.alive[:, -1:]).any(
+        axis=0
+    )
     ends: dict[sp.Expr, tuple[float, float]] = {}
     for expr in set().union(*weights):
         values = life(expr)

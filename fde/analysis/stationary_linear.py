@@ -8,6 +8,7 @@ Gopalsamy's (3.25). Nothing is differentiated in time, so it has no root that th
 import math
 import warnings
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import sympy as sp
@@ -16,14 +17,15 @@ from fde.analysis.contours import Complex
 from fde.analysis.laplace import Transform
 from fde.analysis.stationary_axis import Array, Axis, merged, narrowed
 from fde.analysis.stationary_cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
+from fde.analysis.stationary_effects import effects, fading_rate, variation_weight
 from fde.analysis.stationary_horizon import FAR, old_age
-from fde.analysis.stationary_rates import Rates, Weights
-from fde.analysis.stationary_sweep import Link, Sweep
+from fde.analysis.stationary_rates import Rates
+from fde.analysis.stationary_sweep import Sweep
 from fde.errors import AccuracyWarning
 from fde.formulas import DURATION, switches
 
 _TURN = 12.0  # the most that |λ| times a panel's width may be
-_MOST_PANELS_LEFT = 400  # for roots that decay, which do not decide stability
+_MOST_PANELS_LEFT = 800  # for roots that decay, which do not decide stability
 
 
 class Characteristic:
@@ -39,17 +41,23 @@ class Characteristic:
         self.essential = -decay
         # Every rate through which a total acts must be resolved along age, like an output.
         acted = [*((c, rate) for _, c, rate in terms(rates, self.outputs)), *enumerate(rates.loss)]
-        slopes = dict.fromkeys((c, rates.slope(rate, f.symbol)) for c, rate in acted for f in self.feedbacks)
-        self._slopes: list[Weights] = [{c: slope} for c, slope in slopes if slope != 0]
+        slopes: dict[sp.Expr, dict[int, sp.Expr]] = {}
+        for (c, rate), feedback in product(acted, self.feedbacks):
+            slope = rates.slope(rate, feedback.symbol)
+            slopes.setdefault(slope, {})[c] = slope
+        self._slopes = [weights for slope, weights in slopes.items() if slope != 0]
         self._meshes: dict[float, _Mesh | None] = {}
+        self._measured: dict[float, float] = {}
+        self.sweeps: dict[tuple[float, float], Sweep] = {}
         tangled = [rates.slope(loss, f.symbol) for loss in rates.loss for f in self.feedbacks]
         self.tangled = [slope for slope in tangled if slope.has(DURATION)]
         if any(g.has(DURATION) for slope in self.tangled for g in switches(slope)):
             message = "roots are good to about 1e-3 only where a total's effect on a loss jumps with duration"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
-    def cohort(self, shift: float) -> Cohort:
-        return Cohort(self.rates, [*self.outputs, *self._slopes], self.pulses, self.sources, shift)
+    def cohort(self, shift: float, stop: float = math.inf) -> Cohort:
+        outputs = [*self.outputs, *self._slopes]
+        return Cohort(self.rates, outputs, self.pulses, self.sources, shift, stop=stop)
 
     @cached_property
     def steady(self) -> Cohort:
@@ -58,15 +66,27 @@ class Characteristic:
     @cached_property
     def memory(self) -> float:
         cohort = self.steady if self.essential < 0 else self.cohort(2 * self.essential + 1e-3)
-        mass = np.cumsum(np.abs(cohort.integrands * cohort.axis.weights).sum(axis=3)[..., : cohort.axis.panels], 2)
+        mass = np.cumsum(
+            np.abs(cohort.integrands * cohort.axis.weights).sum(axis=3)[..., : cohort.axis.panels], 2
+        )
         panel = np.count_nonzero((mass < 0.98 * mass[..., -1:]).any(axis=(0, 1)))
         return float(cohort.axis.edges[panel + 1]) + max((f.lag for f in self.feedbacks), default=0.0)
 
     def _mesh(self, real: float) -> "_Mesh | None":
         if real not in self._meshes:
-            cohort = self.cohort(real)
+            fading = None
+            if (
+                real < 0.1 * self.essential
+                and self.feedbacks
+                and self.steady.lasting
+                and math.isfinite(self.essential)
+            ):
+                cohort = self.cohort(real, self.steady.horizon.end)
+                fading = fading_rate(cohort)
+            if fading is None:
+                cohort = self.cohort(real)
             usable = np.isfinite(cohort.values).all() and cohort.error < 1e-7
-            self._meshes[real] = _Mesh(self, cohort) if usable else None
+            self._meshes[real] = _Mesh(self, cohort, fading) if usable else None
         return self._meshes[real]
 
     def _gathered(self, columns: Complex, z: Complex) -> Complex:
@@ -82,7 +102,9 @@ class Characteristic:
     def matrix(self, z: Complex) -> Complex:
         if not any(mesh and real <= z.real.min() for real, mesh in self._meshes.items()):
             self._mesh(float(z.real.min()))
-        columns = np.full((len(z), len(self.outputs), len(self.pulses) + len(self.feedbacks)), np.nan, complex)
+        columns = np.full(
+            (len(z), len(self.outputs), len(self.pulses) + len(self.feedbacks)), np.nan, complex
+        )
         left = np.ones(len(z), bool)
         for real in sorted(self._meshes, reverse=True):
             mesh, chosen = self._meshes[real], left & (z.real >= real)
@@ -104,42 +126,50 @@ class Characteristic:
             direct, variation = (self._gathered(np.abs(x)[None], np.array([real]))[0] for x in columns)
             if not np.isfinite(direct + variation).all():
                 return math.inf
-        least = 2 * (max(-real, 0) + self._turning) if mesh.closed else 0.0
+        least = 2 * (max(-real, 0) + self._turning) if mesh.closed or mesh.fading else 0.0
 
         def bound(variation: Array) -> float:
             matrix = np.linalg.solve(np.eye(len(direct)) - direct, variation)
             return max(float(np.abs(np.linalg.eigvals(matrix)).max()), least)
 
-        radius, most = bound(variation), mesh.most
-        if real * self.memory < -0.1 and mesh.panels(radius) > 24:
-            # Among decaying roots V is far too large in the totals' columns. Their kernels are smoothed by
-            # the ages of those present, so |λ K| is measured instead, up to well beyond the answer.
-            born, most = len(self.pulses), min(most, _MOST_PANELS_LEFT)
-            trial = max(2 / self.memory, -real)
-            while trial < radius and mesh.panels(3 * trial) <= 2 * mesh.most:
-                z = real + 1j * trial * np.geomspace(0.7, 3, 48)
-                seen = (np.abs(mesh.transform(z) - columns[0]) * np.abs(z)[:, None, None]).max(axis=0)
-                seen[:, :born] = np.inf
-                needed = bound(self._gathered(np.minimum(1.5 * seen, columns[1])[None], np.array([real]))[0])
-                radius, trial = (trial, math.inf) if needed <= trial else (radius, min(1.1 * needed, 2 * trial))
-        return radius if mesh.panels(1.2 * radius) <= most else math.inf
+        radius, decaying = bound(variation), real * self.memory < -0.1
+        most = min(0.6 * mesh.most, _MOST_PANELS_LEFT) if decaying else mesh.most
+        if mesh.panels(radius) <= (24 if decaying else mesh.most / 4):
+            return radius
+        # Far to the left, or with fast flows, V is much too large in the totals' columns. Their kernels are
+        # smoothed by the ages of those present, so |λK| is measured instead, to well beyond the answer.
+        trial = max(2 / self.memory, abs(real), *(x for at, x in self._measured.items() if at >= real))
+        while mesh.panels(min(2.5 * trial, 1.2 * radius)) <= most:
+            if 2.5 * trial >= radius:
+                return radius
+            z = real + 1j * trial * np.geomspace(0.7, 2.5, 48)
+            seen = 1.5 * (np.abs(mesh.transform(z) - columns[0]) * np.abs(z)[:, None, None]).max(axis=0)
+            seen[:, : len(self.pulses)] = np.maximum(seen[:, : len(self.pulses)], mesh.birth_variation)
+            needed = bound(self._gathered(np.minimum(seen, columns[1])[None], np.array([real]))[0])
+            if needed <= trial:
+                self._measured[real] = trial
+                return trial
+            trial = min(1.2 * needed, 2 * trial)
+        return math.inf
 
 
 class _Mesh:
     """The disturbed equations for λ to the right of some real part, on panels narrowed as |λ| needs."""
 
-    def __init__(self, owner: Characteristic, cohort: Cohort) -> None:
+    def __init__(self, owner: Characteristic, cohort: Cohort, fading: float | None) -> None:
         both = [cohort, owner.steady] if owner.feedbacks and cohort.shift > 0 else [cohort]
-        self.owner, self.lasting = owner, cohort.lasting
+        self.owner, self.lasting, self.fading = owner, cohort.lasting, fading
         self.closed = set.intersection(*(c.horizon.closed for c in both))
         self.edges = merged(*(c.axis.edges for c in both))
         self.durations = merged(*(c.axis.durations for c in both))
         self.most = MOST_PANELS_WITH_DURATION if self.lasting else MOST_PANELS
         if owner.tangled:
             self.edges = narrowed(self.edges, 4 * self.durations[1])
-        self._sweeps: dict[float, Sweep] = {}
         self._cohort, self._axis = cohort, cohort.axis
         self._kernels = cohort.integrands[: len(owner.outputs), : len(owner.pulses)]
+        kernels = self._kernels[:, :, : self._axis.panels].reshape(*self._kernels.shape[:2], -1)
+        self.birth_variation = 1.05 * np.abs(np.diff(kernels, prepend=0, append=0)).sum(axis=2)
+        self.birth_variation += np.abs(kernels[..., -1]) * bool(fading)
         self._plain = not (owner.feedbacks or self.closed)  # then K is the transform of known kernels
 
     @cached_property
@@ -162,31 +192,39 @@ class _Mesh:
         if self._plain:
             return self._laplace(z - self._cohort.shift)
         owner, sizes = self.owner, np.maximum(np.abs(z.imag), 1.5 * np.abs(z.real))
-        result = np.full((len(z), len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)), np.nan, complex)
+        result = np.full(
+            (len(z), len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)), np.nan, complex
+        )
         left = np.ones(len(z), bool)
         while left.any():
             size = sizes[left].max()
-            if self.panels(size) > 2 * self.most:
+            if self.panels(size) > 1.5 * self.most:
                 left &= self._width(sizes) > self._width(size)
                 continue
             lower = left & (sizes < size / 2)
             chosen = left & ~lower if lower.sum() > 200 else left
-            width = float(self._width(size))
-            if width not in self._sweeps:
-                self._sweeps[width] = self._disturbed(width, None)[0]
-            result[chosen], left = self._sweeps[width].transform(z[chosen], owner.pulses), left & ~chosen
+            result[chosen] = self._sweep(float(self._width(size))).transform(z[chosen], owner.pulses)
+            left &= ~chosen
         return result
+
+    def _sweep(self, width: float) -> Sweep:
+        kept, key = self.owner.sweeps, (self._cohort.shift, width)
+        kept[key] = kept.pop(key, None) or self._disturbed(width, None)[0]
+        while sum(sweep.axis.panels for sweep in kept.values()) > 1.5 * self.most and len(kept) > 1:
+            del kept[next(iter(kept))]
+        return kept[key]
 
     def majorants(self, real: float) -> tuple[Array, Array]:
         """C and V, by column, at the real part for which the mesh was made."""
-        kernels = self._kernels[:, :, : self._axis.panels].reshape(*self._kernels.shape[:2], -1)
-        exact = 1.05 * np.abs(np.diff(kernels, prepend=0, append=0)).sum(axis=2)
+        exact = self.birth_variation
         if self._plain:
             return 0 * exact, exact
         sweep, direct = self._disturbed(float(self._width(abs(real))), real)
         parts = np.abs(sweep.profile(self.owner.pulses, float(real))[1] * sweep.axis.weights).sum(axis=3)
         variation, born = parts.sum(axis=2), exact.shape[1]
-        variation[:, :born] = np.fmin(variation[:, :born], exact + parts[:, :born, sweep.axis.panels :].sum(axis=2))
+        variation[:, :born] = np.fmin(
+            variation[:, :born], exact + parts[:, :born, sweep.axis.panels :].sum(axis=2)
+        )
         return direct, variation
 
     @np.errstate(all="ignore")
@@ -200,7 +238,9 @@ class _Mesh:
         grid = Equations(rates, axis, 0.0, self.lasting, self.closed)
         readings = grid.readings(owner.outputs)
         if real is not None:
-            readings = [(i, c, np.abs(w) if i < count else _variation(grid, c, w, real)) for i, c, w in readings]
+            readings = [
+                (i, c, np.abs(w) if i < count else variation_weight(grid, c, w, real)) for i, c, w in readings
+            ]
         links = grid.links(readings)
         direct = np.zeros((len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)))
         if owner.feedbacks:
@@ -209,64 +249,14 @@ class _Mesh:
             density = list(np.tensordot(sizes[sizes != 0], states[:, sizes != 0], (0, 1)))
             for c in self.lasting:
                 density[c] = axis.stays.at_entry(density[c]) * grid.staying[c]
-        for k, feedback in enumerate(owner.feedbacks):
-            for target, source, operator in _effects(grid, owner, k, density, readings, real is not None):
+        for k in range(len(owner.feedbacks)):
+            for target, source, operator in effects(
+                grid, owner.outputs, k, density, readings, real is not None
+            ):
                 if real is not None and target >= count and operator.shape == axis.ages.shape:
                     direct[target - count, len(owner.pulses) + k] += (operator * axis.weights).sum()
                 else:
                     links.append((target, source, operator))
-        return grid.sweep(links, len(owner.feedbacks), len(owner.outputs)), direct
-
-
-def _effects(
-    grid: Equations, owner: Characteristic, k: int, density: list[Array], readings: list[Link], bound: bool
-) -> list[Link]:
-    """What a unit change in one feedback adds to each compartment and output; with ``bound``, its size."""
-    rates, symbol, column = grid.rates, owner.feedbacks[k].symbol, grid.rates.count + k
-    signed = np.abs if bound else np.positive
-    changed = {c: rates.slope(expr, symbol) for c, expr in rates.migration.items()}
-    links = [(c, column, signed(x)) for c, _, x in grid.arrivals(column, changed, ())]
-    for target, c, rate in terms(rates, owner.outputs):
-        if (slope := rates.slope(rate, symbol)) != 0:
-            gain = grid.reading(target, c, slope)[2] * density[c]
-            gain = signed(gain) if target < rates.count else gain
-            links.append((target, column, grid.axis.stays.integral(gain) if c in grid.lasting else gain))
-    for c, loss in enumerate(rates.loss):
-        if (slope := rates.slope(loss, symbol)) == 0:
-            continue
-        if c not in grid.lasting:
-            links.append((c, column, signed(-grid.value(c, slope) * density[c])))
-            continue
-
-        def lost(age: Array, duration: Array | float = 0.0, c: int = c, slope: sp.Expr = slope) -> Array:
-            return signed(np.where(age < rates.max_age[c], -rates(slope, age, duration), 0.0))
-
-        # Those lost earlier in a stay are missing from all that the compartment later passes on.
-        stays = grid.axis.stays
-        for target, weight in ((target, weight) for target, j, weight in readings if j == c):
-            mass = weight * signed(density[c])
-            tangled = slope.has(DURATION)
-            kernel = stays.accumulated(mass, lost) if tangled else lost(stays.entry) * stays.longer(mass)
-            links.append((target, column, stays.matrix(kernel)))
-    return links
-
-
-def _variation(grid: Equations, c: int, weight: Array, real: float) -> Array:
-    """A weight whose integral against a majorant of the density bounds |λ| times the output.
-
-    By parts, that is at most the weight's variation along a cohort, plus the weight times all that enters
-    and leaves.
-    """
-    axis, size = grid.axis, np.abs(weight)
-    loss = np.abs(grid.value(c, grid.rates.loss[c]))
-    result, by_age = size * (2 * loss + abs(real)), weight
-    if c in grid.lasting:
-        stays, by_age = axis.stays, np.zeros(axis.ages.size)
-        np.maximum.at(by_age, stays.row, size.max(axis=1))
-        steps = np.abs(np.diff(weight.ravel(), append=0)).reshape(weight.shape)
-        steps[np.diff(stays.row, append=-1) != 0, -1] = 0
-        result += 2 * steps / stays.weights
-    steps = np.abs(np.diff(by_age.ravel(), append=0)).reshape(axis.ages.shape)
-    result += grid.on_grid(c, 2 * steps / axis.weights)
-    result[axis.panels if axis.far is not None else len(result) :] = 3 * size[-1] * (loss[-1] + real)
-    return result
+        sweep = grid.sweep(links, len(owner.feedbacks), len(owner.outputs))
+        sweep.fading = self.fading
+        return sweep, direct

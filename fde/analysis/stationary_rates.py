@@ -13,7 +13,19 @@ from scipy.sparse.csgraph import connected_components
 
 from fde.analysis.stationary_axis import Array
 from fde.errors import ModelError
-from fde.formulas import AGE, DURATION, TIME, External, Table, as_piecewise, bind, breaks, check_params, switches, vectorized
+from fde.formulas import (
+    AGE,
+    DURATION,
+    TIME,
+    External,
+    Table,
+    as_piecewise,
+    bind,
+    breaks,
+    check_params,
+    switches,
+    vectorized,
+)
 from fde.populations.checks import check_values
 from fde.populations.model import Model
 from fde.populations.structure import ONE, Structure
@@ -35,7 +47,9 @@ class Feedback(NamedTuple):
 def numeric_structure(model: Any, params: Mapping[str, float] | None = None) -> Structure:
     """A population's structure with the values of all its parameters."""
     if not isinstance(model, Model):
-        raise ModelError(f"model must be a Population, Community, Patches or Pairs, not {type(model).__name__}")
+        raise ModelError(
+            f"model must be a Population, Community, Patches or Pairs, not {type(model).__name__}"
+        )
     structure = model.structure.bound(model.with_params(params).params)
     structure.require_values()
     return structure

@@ -9,6 +9,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq, nnls, root
@@ -21,7 +22,6 @@ Response = Callable[[Array], Array]
 
 _MOST_SETS = 256
 _MOST_STARTS = 81
-_SIZES = np.geomspace(1e-7, 1e13, 51) * 1.0137
 
 
 def growth_factor(matrix: Array) -> float:
@@ -39,13 +39,16 @@ def lineages(pattern: Array) -> tuple[list[Array], Array]:
 
 
 def crossings(function: Callable[[float], float], points: Array) -> tuple[list[float], list[float]]:
-    """The zeros of a function of order one, and its near misses. Samples are added where a pair could hide."""
+    """A function's zeros, and its nearest miss. Samples are added where a pair of zeros could hide."""
     x, f = points, np.array([function(p) for p in points])
     for _ in range(24):
         near = np.abs([f[:-2], f[1:-1], f[2:]])
         bend = np.abs(f[1:-1] - f[:-2] - (f[2:] - f[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))
         turns = (near[1] < near[0]) & (near[1] <= near[2]) & (f[:-2] * f[1:-1] > 0) & (f[2:] * f[1:-1] > 0)
-        doubt = np.where(turns, 16 * bend > near[1], (bend > 0.1 * near.max(axis=0)) & (near.min(axis=0) < 2))
+        wide = x[2:] - x[:-2] > 0.05 * np.abs(x[1:-1])
+        doubt = np.where(
+            turns, wide | (16 * bend > near[1]), (bend > 0.1 * near.max(axis=0)) & (near.min(axis=0) < 2)
+        )
         doubt &= (bend > 1e-9) & (x[2:] - x[:-2] > 1e-6 * np.abs(x[1:-1]))
         new = ((x[1:] + x[:-1]) / 2)[np.append(doubt, False) | np.append(False, doubt)]
         if not new.size or len(x) > 600:
@@ -58,11 +61,12 @@ def crossings(function: Callable[[float], float], points: Array) -> tuple[list[f
 
 
 class Search:
-    """``limits`` bounds each total, and ``signed`` says which can be negative."""
+    """``limits`` bounds each total, ``signed`` says which can be negative, and ``sizes`` are scanned."""
 
-    def __init__(self, response: Response, born: int, limits: Array, signed: Array) -> None:
+    def __init__(self, response: Response, born: int, limits: Array, signed: Array, sizes: Array) -> None:
         self.response, self.born, self.limits, self.signed = response, born, limits, signed
-        probes = [np.nan_to_num(response(np.full(len(limits), size))) for size in _SIZES[5::6]]
+        self.sizes = sizes
+        probes = [np.nan_to_num(response(np.full(len(limits), size))) for size in sizes[::-5]]
         self.pattern = np.any(probes, axis=0)
         self.families, self.descends = lineages(self.pattern[:born, :born])
         self.fed = self.descends[:, self.pattern[:born, -1]].any(axis=1)
@@ -77,7 +81,9 @@ class Search:
             if present.tobytes() in seen:
                 continue
             if len(seen) == _MOST_SETS:
-                message = f"only {_MOST_SETS} sets of species were searched: those with the fewest and the most"
+                message = (
+                    f"only {_MOST_SETS} sets of species were searched: those with the fewest and the most"
+                )
                 warnings.warn(message, stacklevel=2)
                 return
             seen.add(present.tobytes())
@@ -120,7 +126,7 @@ class _Case:
         return nnls(matrix[:, :-1], -matrix[:, -1], maxiter=1000)[0] if self.count else np.zeros(0)
 
     def _tests(self) -> list[Callable[[float], float]]:
-        """Functions of a common value of the totals, one of which is zero at an equilibrium if there is one total."""
+        """Functions of a value common to all totals. With one total, an equilibrium is a zero of one."""
 
         def balance(total: float) -> float:
             matrix, n = self.matrix(total), self.count
@@ -130,10 +136,11 @@ class _Case:
             square[-1, -1] -= total
             return math.asinh(np.linalg.det(square) / total)
 
-        def replacement(family: Array) -> Callable[[float], float]:
-            return lambda total: math.log(max(growth_factor(self.matrix(total)[np.ix_(family, family)]), 1e-300))
+        def replacement(family: Array, total: float) -> float:
+            factor = growth_factor(self.matrix(total)[np.ix_(family, family)])
+            return math.log(factor) if factor > 1e-300 else math.asinh(factor) - 700
 
-        return [replacement(family) for family in self.free] or [balance]
+        return [partial(replacement, family) for family in self.free] or [balance]
 
     def points(self) -> Iterator[Array]:
         if not (self.count or self.migrates):
@@ -143,8 +150,8 @@ class _Case:
                 yield self._point(self._births(0.0), 0.0)
         else:
             low, high = self.search.limits[self.live].T
-            ends = [max(low.min(), _SIZES[0]), high.max()]
-            sizes = np.union1d(_SIZES, np.linspace(*ends, 33) if 0 < ends[1] < math.inf else [])
+            ends = [max(low.min(), self.search.sizes[0]), high.max()]
+            sizes = np.union1d(self.search.sizes, np.linspace(*ends, 33) if 0 < ends[1] < math.inf else [])
             grids = [sizes, -sizes[::-1]] if self.search.signed[self.live].any() else [sizes]
             scans = [crossings(test, grid) for test in self._tests() for grid in grids]
             zeros = [zero for found, _ in scans for zero in found]
@@ -159,21 +166,28 @@ class _Case:
         levels, n = np.unique([float(f"{size:.2g}") for size in sizes]), len(self.live)
         starts = [np.full(n, level) for level in levels]
         options = [*levels, np.abs(levels).min() / 8]
-        if len(options) ** n <= _MOST_STARTS:
+        if len(options) ** n <= _MOST_STARTS and (n <= 3 or len(levels) > 1):
             starts += [np.array(start) for start in itertools.product(options, repeat=n) if np.ptp(start)]
         random = np.random.default_rng(0)
-        tries = 6 if n <= 8 else 2
+        tries = 6 if n <= 3 else 2
         starts += list(random.choice(levels, (tries, n)) * np.exp(random.uniform(-3, 2, (tries, n))))
         low, high = self.search.limits[self.live].T
         if np.isfinite(high).any():
-            starts += [np.where(np.isfinite(high), high - (high - low.clip(0)) * random.random(n), s) for s in starts]
+            starts += [
+                np.where(np.isfinite(high), high - (high - low.clip(0)) * random.random(n), s) for s in starts
+            ]
         unit = 1e-6 * np.abs(levels).min()
 
         def residual(u: Array) -> Array:
-            births, totals = np.exp(u[: self.count].clip(-200, 200)), unit * np.sinh(u[self.count :].clip(-70, 70))
+            births, totals = (
+                np.exp(u[: self.count].clip(-200, 200)),
+                unit * np.sinh(u[self.count :].clip(-70, 70)),
+            )
             made = self.matrix(totals) @ np.append(births, 1.0)
             ratio = np.arcsinh(1e3 * made[: self.count] / births) - np.arcsinh(1e3)
-            return np.nan_to_num(np.append(ratio, np.arcsinh(made[self.count :] / unit) - u[self.count :]), nan=1e3)
+            return np.nan_to_num(
+                np.append(ratio, np.arcsinh(made[self.count :] / unit) - u[self.count :]), nan=1e3
+            )
 
         found: list[Array] = []
         for start in starts:

@@ -7,6 +7,7 @@ the panels need only be narrow enough to follow it.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,12 @@ _WORKSPACE = 2**21  # numbers
 
 
 class Sweep:
-    """The equations of some compartments."""
+    """The equations of some compartments.
+
+    If ``fading`` is set, the outputs' integrands go on beyond the last panel, and fall at that rate.
+    """
+
+    fading: float | None = None
 
     def __init__(
         self, axis: Axis, pooled: Sequence[bool], links: Sequence[Link], inputs: int, outputs: int
@@ -49,6 +55,8 @@ class Sweep:
                 self.memory[target, source] = self.memory.get((target, source), 0) + rows
                 block = rows.reshape(panels, n, panels, n)[every, :, every]
             blocks[target, source] = blocks.get((target, source), 0) + block
+        # The fastest rate times the width, by which each panel magnifies rounding.
+        self.stiffness = np.abs([blocks[i, i] for i in range(self.count)]).sum(axis=3).max(axis=(0, 2))
         self._factor(blocks)
 
     def _factor(self, blocks: dict[tuple[int, int], Array]) -> None:
@@ -65,7 +73,9 @@ class Sweep:
             from scipy.sparse import csc_array, eye_array
             from scipy.sparse.linalg import splu
 
-            places = (np.array(list(blocks)).T[..., None, None] * n + np.indices((n, n))[:, None]).reshape(2, -1)
+            places = (np.array(list(blocks)).T[..., None, None] * n + np.indices((n, n))[:, None]).reshape(
+                2, -1
+            )
             values = np.stack(list(blocks.values()), axis=1)
             local = [csc_array((panel.ravel(), tuple(places)), shape) for panel in values]
             self.solvers = [splu((eye_array(size) - m[:size, :size]).tocsc()).solve for m in local]
@@ -75,8 +85,64 @@ class Sweep:
         """The outputs for each λ in ``z``, with shape (λ, outputs, pulses then inputs)."""
         held = self.count + self.outputs + self.inputs + len({j for _, j in self.memory}) * self.axis.panels
         chunk = max(_WORKSPACE // (held * self.axis.rule.order * (len(pulses) + self.inputs)), 1)
-        parts = [self._run(z[i : i + chunk], pulses, None) for i in range(0, len(z), chunk)]
+        plain = not self.memory and self.pooled.all() and not any(age for age, _ in pulses)
+        parts = [
+            self._leap(some, pulses) if plain else self._run(some, pulses, None)
+            for some in np.split(z, range(chunk, len(z), chunk))
+        ]
         return np.concatenate(parts, axis=-1).transpose(2, 0, 1)
+
+    @cached_property
+    def _maps(self) -> list[tuple[Array, Array, Array, Array]]:
+        """For each panel: its outputs and final densities, from its first densities and from the inputs."""
+        count, n, maps = self.count, self.axis.rule.order, []
+        size, start = count * n, np.repeat(np.eye(count), n, axis=0)
+        for solve, feed, read in zip(self.solvers, self.feeds, self.reads, strict=True):
+            feed = feed @ np.eye(self.inputs * n)
+            inside = solve(np.hstack([start, feed[:size]]))
+            out, end = read @ inside, self.axis.rule.end @ inside.reshape(count, n, -1)
+            fed = (out[:, count:] + feed[size:]).reshape(self.outputs, n, self.inputs, n)
+            maps.append(
+                (
+                    out[:, :count].reshape(self.outputs, n, count).transpose(0, 2, 1).reshape(-1, n),
+                    fed.transpose(0, 2, 1, 3).reshape(-1, n * n),
+                    end[:, :count],
+                    end[:, count:].reshape(-1, n),
+                )
+            )
+        return maps
+
+    def _leap(self, z: NDArray[Any], pulses: Sequence[Pulse]) -> NDArray[Any]:
+        """As `_run`, but from edge to edge, which is much cheaper where no compartment has a duration."""
+        axis, born, width = self.axis, len(pulses), -1.0
+        left = np.zeros((self.count, born + self.inputs, len(z)), z.dtype)
+        left[[c for _, c in pulses], range(born)] = 1
+        result = np.zeros((self.outputs, *left.shape[1:]), z.dtype)
+
+        def times(matrix: Array, values: NDArray[Any]) -> NDArray[Any]:
+            return (matrix @ values.reshape(matrix.shape[1], -1).view(float)).view(z.dtype)
+
+        for p, (read, fed, passed, added) in enumerate(self._maps):
+            if abs(axis.widths[p] - width) > 1e-14 * width:
+                width = axis.widths[p]
+                whole, grow = np.exp(-width * z), np.exp(width * axis.rule.x[:, None] * z)
+                weights = axis.weights[p, :, None] / grow
+                pairs = weights[:, None] * grow
+            seen = times(read, weights).reshape(self.outputs, self.count, len(z))
+            result += np.einsum("ocm,ckm->okm", seen, left)
+            result[:, born:] += times(fed, pairs).reshape(self.outputs, self.inputs, len(z))
+            left = times(passed, left).reshape(left.shape)
+            left[:, born:] += times(added, grow).reshape(self.count, self.inputs, len(z))
+            left *= whole
+        return result if axis.far is None else result + self._beyond(z, left)[self.count :]
+
+    def _beyond(self, z: NDArray[Any], left: NDArray[Any]) -> NDArray[Any]:
+        """The integrals over the tail of the densities, then of the outputs."""
+        count = self.count
+        feed = np.hstack([np.zeros((len(self.tail), left.shape[1] - self.inputs)), self.tail[:, count:]])
+        system = z[:, None, None] * np.eye(count) - self.tail[:count, :count]
+        sums = np.linalg.solve(system, left.transpose(2, 0, 1) + feed[:count])
+        return np.hstack([sums, self.tail[count:, :count] @ sums + feed[count:]]).transpose(1, 2, 0)
 
     def profile(self, pulses: Sequence[Pulse], z: float = 0.0) -> tuple[Array, Array]:
         """The compartments and the outputs' integrands, with shape (which, pulses then inputs, *ages)."""
@@ -124,12 +190,11 @@ class Sweep:
                 values[p * n : p * n + n] = inside[j] if j < count else given[j - count]
             if record is not None:
                 record.append(terms / grow[:, None])
+        if self.fading is not None:
+            result += np.einsum("n,on...->o...", axis.rule.end, terms[count:]) * half / (z + self.fading)
         if axis.far is None:
             return result
-        feed = np.hstack([np.zeros((len(self.tail), len(pulses))), self.tail[:, count:]])
-        system = z[:, None, None] * np.eye(count) - self.tail[:count, :count]
-        beyond = np.linalg.solve(system, left.transpose(2, 0, 1) + feed[:count])
-        last = np.hstack([beyond, self.tail[count:, :count] @ beyond + feed[count:]]).transpose(1, 2, 0)
+        last = self._beyond(z, left)
         if record is not None:
             record.append(np.repeat(last[:, None], n, axis=1))
         return result + last[count:]
