@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 
-from fde.equations.program import Program, Spread
+from fde.equations.program import Program
+from fde.equations.program_integrals import Spread
 from fde.errors import ModelError
 from fde.formulas import TIME, External, bind, breaks, vectorized
-from fde.solvers.compiled.handover import FUNCTION
-from fde.solvers.compiled.model import Integral, Model, Outside
+from fde.solvers.compiled.model import FUNCTION, Integral, Model, Outside
 from fde.solvers.compiled.quadrature import NODES, WEIGHTS
 from fde.solvers.compiled.workspace import Doubles, Workspace
 
@@ -35,7 +35,7 @@ def bound_model(program: Program, params: Mapping[str, float], t0: float, t1: fl
             why = "is negative, which looks into the future" if delay < 0 else "must be positive and finite"
             raise ModelError(f"at t = {t0:g} the delay in {term}, {delay:g}, {why}")
     jumps = [constants[slot] for slot in program.break_slots]
-    timed = [node for node in program.externals if program.only(node, TIME)]
+    timed = [node for node in program.externals if program.timed(node)]
     if program.scanned or timed:
         jumps += _zeros(frozenset([*_as_switches(program.scanned), *timed]), TIME, values, t0, t1)
     return Model(
@@ -49,7 +49,7 @@ def bound_model(program: Program, params: Mapping[str, float], t0: float, t1: fl
         smoothing=[smoothing for _, smoothing in program.delays],
         jumps=[t for t in jumps if t0 < t < t1],
         signals=[(moving, program.orders[k]) for (_, moving), k in program.signals.items()],
-        integrals=[_integral(program, spread, values) for spread in program.spreads],
+        integrals=[_integral(program, *spread, values) for spread in program.spreads],
         outside=[_outside(node, node in timed, values) for node in program.externals],
     )
 
@@ -59,24 +59,31 @@ def _as_switches(functions: Iterable[sp.Expr]) -> list[sp.Expr]:
 
 
 @lru_cache(maxsize=64)
-def _zeros(exprs: frozenset[sp.Expr], variable: sp.Symbol, values: _Values, a: float, b: float) -> list[float]:
-    """The breaks between two points. Where there are many, a finer scan looks for short pulses between them."""
+def _zeros(
+    exprs: frozenset[sp.Expr], variable: sp.Symbol, values: _Values, a: float, b: float
+) -> list[float]:
+    """The breaks between two points. Among many, a finer scan looks for short pulses."""
     bound = [bind(expr, dict(values)) for expr in exprs]
     found = breaks(bound, variable, a, b)
     scanned = [expr for expr in bound if isinstance(expr, sp.Heaviside)]
     if found.size > 40 and scanned and b < math.inf:
         parts = np.linspace(a, b, min(found.size // 20, 200) + 1)
-        finer = [breaks(scanned, variable, low, min(high + 1e-3 * (high - low), b)) for low, high in pairwise(parts)]
+        finer = [
+            breaks(scanned, variable, low, min(high + 1e-3 * (high - low), b))
+            for low, high in pairwise(parts)
+        ]
         found = np.unique(np.concatenate([found, *finer]))
     return found.tolist()
 
 
 def _outside(node: External, timed: bool, values: _Values) -> Outside:
     smooth = timed and hasattr(node.function, "breaks")
-    return Outside(node.function, len(node.arguments), vectorized(bind(node, dict(values)), [TIME]) if smooth else None)
+    return Outside(
+        node.function, len(node.arguments), vectorized(bind(node, dict(values)), [TIME]) if smooth else None
+    )
 
 
-def _integral(program: Program, spread: Spread, values: _Values) -> Integral:
+def _integral(program: Program, spread: Spread, functions: list[str], values: _Values) -> Integral:
     s, (lower, upper) = spread.variable, spread.limits
     cuts, horizon = np.empty(0), 1e3 if upper == sp.oo else math.inf
     if spread.scanned or not spread.shape.is_polynomial(s):
@@ -85,8 +92,10 @@ def _integral(program: Program, spread: Spread, values: _Values) -> Integral:
         cuts, reach = _survey(spread.shape, s, values, min(a, b), max(a, b))
         horizon = reach if reach < math.inf else 1e3 if b == math.inf and program.constant(upper) else reach
         if spread.scanned:
-            cuts = np.union1d(cuts, _zeros(frozenset(_as_switches(spread.scanned)), s, values, min(a, b), max(a, b)))
-    integrand, kernel, factor = map(program.module.address, spread.functions)
+            cuts = np.union1d(
+                cuts, _zeros(frozenset(_as_switches(spread.scanned)), s, values, min(a, b), max(a, b))
+            )
+    integrand, kernel, factor = map(program.module.address, functions)
     return Integral((integrand, kernel, factor), cuts, horizon)
 
 
@@ -114,7 +123,10 @@ def _survey(shape: sp.Expr, s: sp.Symbol, values: _Values, a: float, b: float) -
     cuts, todo = [last] if ends else [], [(0, last)]
     while todo:
         i, j = todo.pop()
-        mass, seen = pieces[i:j].sum(), (grid[j] - grid[i]) * size(grid[i] + (grid[j] - grid[i]) * NODES) @ WEIGHTS
+        mass, seen = (
+            pieces[i:j].sum(),
+            (grid[j] - grid[i]) * size(grid[i] + (grid[j] - grid[i]) * NODES) @ WEIGHTS,
+        )
         middle = int(grid.searchsorted((grid[i] + grid[j]) / 2))
         falling = i == 0 and (np.diff(pieces[:j] / np.diff(grid[: j + 1])) <= 0).all() and seen > 0.1 * mass
         if abs(seen - mass) > 0.01 * mass + 1e-15 * beyond[0] and i + 4 < middle < j - 4 and not falling:

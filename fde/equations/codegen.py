@@ -49,7 +49,9 @@ class Module:
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=level, jit=True
         )
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("\n".join([*self.declarations, *lines])), machine)
+        self._engine = llvm.create_mcjit_compiler(
+            llvm.parse_assembly("\n".join([*self.declarations, *lines])), machine
+        )
         self._engine.finalize_object()
         self.functions = []
 
@@ -150,7 +152,9 @@ class Function:
         if isinstance(expr, sp.Heaviside):
             return self._choose(self.at_least_zero(expr.args[0]), "1.0", "0.0")
         if isinstance(expr, sp.sign):
-            up, down = (self._choose(self.at_least_zero(g), "1.0", "0.0") for g in (expr.args[0], -expr.args[0]))
+            up, down = (
+                self._choose(self.at_least_zero(g), "1.0", "0.0") for g in (expr.args[0], -expr.args[0])
+            )
             return self.binary("fsub", up, down)
         if isinstance(expr, sp.Min | sp.Max):
             beats = "olt" if isinstance(expr, sp.Min) else "ogt"
@@ -168,7 +172,9 @@ class Function:
             return self.binary("fdiv", "1.0", self.value(_RECIPROCALS[expr.func](*expr.args)))
         if expr.func in _LIBRARY:
             return self._library(_LIBRARY[expr.func], *[self.value(x) for x in expr.args])
-        remedy = "use impulses" if isinstance(expr, sp.DiracDelta) else "write it with real elementary functions"
+        remedy = (
+            "use impulses" if isinstance(expr, sp.DiracDelta) else "write it with real elementary functions"
+        )
         raise ModelError(f"equations: cannot compute {expr}; {remedy}")
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
@@ -219,7 +225,9 @@ class Function:
             return self.emit("select " + ", ".join(f"i1 {self._test(part)}" for part in condition.args))
         if isinstance(condition, sp.Eq | sp.Ne):
             left, right = map(self.value, condition.args)
-            return self.emit(f"fcmp {'oeq' if isinstance(condition, sp.Eq) else 'une'} double {left}, {right}")
+            return self.emit(
+                f"fcmp {'oeq' if isinstance(condition, sp.Eq) else 'une'} double {left}, {right}"
+            )
         excess = condition.lhs - condition.rhs
         test = self.at_least_zero(excess if isinstance(condition, sp.Ge | sp.Lt) else -excess)
         return test if isinstance(condition, sp.Ge | sp.Le) else self.emit(f"xor i1 {test}, true")

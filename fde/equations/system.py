@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.system_inputs import by_name, history_of, impulses_of, with_inputs
+from fde.equations.system_inputs import absent_history, by_name, history_of, impulses_of, with_inputs
 from fde.errors import ModelError, suggestion
 from fde.formulas import TIME, check_params, formula
 from fde.solvers.compiled import METHODS
-from fde.solvers.options import check_options
+from fde.solvers.options import check_options, numbers
 from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -61,8 +61,8 @@ class System:
             name: formula(value, f"equations[{name!r}]", states=self.names, default=TIME)
             for name, value in zip(self.names, equations.values(), strict=True)
         }
-        self.equations, numbers = with_inputs(rights, params)
-        self.params = check_params(numbers)
+        self.equations, given = with_inputs(rights, params)
+        self.params = check_params(given)
         for name in self.params.keys() & {TIME.name, *self.names}:
             raise ModelError(f"params: {name!r} is the time or a state, so it cannot be a parameter too")
 
@@ -74,7 +74,9 @@ class System:
             variables = {x for integral in right.atoms(sp.Integral) for x in integral.variables}
             pasts = [past for past in right.atoms(AppliedUndef) if past.name.rstrip("'") in self.names]
             found |= {sp.expand_mul(TIME - past.args[0]) for past in pasts if not past.has(*variables)}
-        return tuple(sorted(found, key=lambda delay: (float(delay), "") if delay.is_number else (math.inf, str(delay))))
+        return tuple(
+            sorted(found, key=lambda delay: (float(delay), "") if delay.is_number else (math.inf, str(delay)))
+        )
 
     def solve(
         self,
@@ -103,12 +105,13 @@ class System:
             The start and the end.
         history
             The state before the start: a number, a vector, a function or formula of ``t``, a dict of
-            these by name, or an earlier solution. Without delays, ``y0`` will do instead.
+            these by name, or an earlier solution. If nothing looks before the start, ``y0`` will do.
         params
             Values that replace the system's own for this run. New numbers compile nothing.
         method
             ``"auto"`` starts with ``"dopri5"`` or, at tight tolerances, ``"dopri8"``, and uses
-            ``"radau9"`` while the problem is stiff. scipy's steppers and ``"ddeint"`` run through `solve_dde`.
+            ``"radau9"`` while the problem is stiff. scipy's steppers and ``"ddeint"``
+            run through `solve_dde`.
         y0, jumps, t_eval, events, rtol, atol, max_step, first_step, dense_output, nonnegative, impulses
             As in `solve_dde`. ``y0``, ``atol`` and an impulse may be dicts by name. Jumps that the
             formulas show are found without being declared.
@@ -121,23 +124,28 @@ class System:
             If the run cannot go on. Its ``solution`` is the part computed.
         """
         from fde.equations.binding import bound_model
+        from fde.equations.system_chains import solve_as_chains
         from fde.solvers.compiled.run import solve
         from fde.solvers.driver import _adapted
 
         name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
         if name is None:
             raise ModelError(f"there is no method {method!r}.{suggestion(method, _METHODS.values())}")
-        equations, numbers = with_inputs(self.equations, params, strict=True)
+        equations, given = with_inputs(self.equations, params, strict=True)
         program = _program(tuple(equations.items()))
         known = {x.name for x in program.parameters}
-        values = self.params | check_params(numbers)
-        past, rough, used = history_of(self._past(history, y0, program), self.names, values)
-        check_params(numbers, known | used | self.params.keys())
+        values = self.params | check_params(given)
+        if history is None:
+            history = absent_history(t_span, by_name(y0, self.names, "y0"), program.looks_back)
+        past, rough, used = history_of(history, self.names, values)
+        check_params(given, known | used | self.params.keys())
         for missing in sorted(known - values.keys()):
             hint = suggestion(missing, [*self.names, *values])
-            raise ModelError(f"unknown name {missing!r}: give the missing parameter in params, or correct it.{hint}")
+            raise ModelError(
+                f"unknown name {missing!r}: give the missing parameter in params, or correct it.{hint}"
+            )
         shared = {
-            "jumps": [*_listed(jumps), *rough] if rough else jumps,
+            "jumps": [*numbers(() if jumps is None else jumps, "jumps"), *rough] if rough else jumps,
             "t_eval": t_eval,
             "events": events,
             "impulses": impulses_of(impulses, self.names),
@@ -152,17 +160,15 @@ class System:
             y0 = by_name(y0, self.names, "y0", start)
         options = check_options(t_span, past, names=self.names, y0=y0, nonnegative=nonnegative, **shared)
         model = bound_model(program, values, options.t0, options.t1)
+        chains = name == "auto" and model.integrals
+        if chains and (solution := solve_as_chains(equations, values, model, options, past)):
+            return solution
         if name not in _HANDED_OVER:
             calls = [_adapted(event, 3, (), "an event", "(t, y, past)") for event in options.events or ()]
             return solve(model, options, name, calls)
         from fde.solvers.compiled.handover import solve_by
 
         return solve_by(name, model, options, past, shared)
-
-    def _past(self, history: Any, y0: Any, program: "Program") -> Any:
-        if history is None and (y0 is None or program.sites or any(moving for _, moving in program.signals)):
-            raise ModelError("history is missing: give the state before the start, as in history=1.0")
-        return y0 if history is None else history
 
     def reduce(self) -> "System":
         """An equivalent system with added states in place of the integrals, or `NotReducible`."""
@@ -174,14 +180,10 @@ class System:
         return "\n".join(f"{name}' = {right}" for name, right in self.equations.items())
 
     def _repr_latex_(self) -> str:
-        rows = [rf"{sp.latex(sp.Symbol(name))}' &= {sp.latex(right)}" for name, right in self.equations.items()]
+        rows = [
+            rf"{sp.latex(sp.Symbol(name))}' &= {sp.latex(right)}" for name, right in self.equations.items()
+        ]
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
-
-
-def _listed(jumps: Any) -> list[float]:
-    from fde.solvers.options import numbers
-
-    return numbers(() if jumps is None else jumps, "jumps").tolist()
 
 
 @lru_cache(maxsize=64)
@@ -198,7 +200,11 @@ def _program(items: tuple[tuple[str, sp.Expr], ...]) -> "Program":
                     + suggestion(past.name, equations)
                 )
         for integral in right.atoms(sp.Integral):
-            if any(len(limit) != 3 or limit[0] == TIME or limit[0].name in equations for limit in integral.limits):
-                raise ModelError(f"equations[{name!r}]: {integral} needs two limits and a variable of its own, like s")
+            if any(
+                len(limit) != 3 or limit[0] == TIME or limit[0].name in equations for limit in integral.limits
+            ):
+                raise ModelError(
+                    f"equations[{name!r}]: {integral} needs two limits and a variable of its own, like s"
+                )
     symbols = {x.name for right in equations.values() for x in right.free_symbols}
     return Program(equations, sorted(symbols - {TIME.name, *equations}))

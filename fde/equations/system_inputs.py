@@ -5,11 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, External, Table, bind, breaks, formula, names_in, vectorized
+from fde.formulas import AGE, TIME, External, Table, as_piecewise, bind, breaks, formula, names_in, vectorized
+from fde.solvers.options import numbers
 
 
 def by_name(value: Any, names: Sequence[str], what: str, defaults: Any = None) -> Any:
@@ -30,7 +32,26 @@ def impulses_of(impulses: Any, names: Sequence[str]) -> Any:
     return {t: by_name(change, names, f"impulses[{t}]", [0.0] * len(names)) for t, change in impulses.items()}
 
 
-def history_of(history: Any, names: Sequence[str], params: Mapping[str, float]) -> tuple[Any, list[float], set[str]]:
+def absent_history(t_span: Any, y0: Any, looks_back: bool) -> Any:
+    """The history of a run that was given none: ``y0``, and an error at any earlier time."""
+    missing = "history is missing: give the state before the start, as in history=1.0"
+    if y0 is None:
+        raise ModelError(missing)
+    if not looks_back:
+        return y0
+    start, span = numbers(y0, "y0"), numbers(t_span, "t_span")
+
+    def history(t: Any) -> Any:
+        if np.min(t) < span[0] - 1e-9 * abs(span).max():
+            raise ModelError(f"{missing}; the equations look back to t = {np.min(t):g}")
+        return start
+
+    return history
+
+
+def history_of(
+    history: Any, names: Sequence[str], params: Mapping[str, float]
+) -> tuple[Any, list[float], set[str]]:
     """The history as the solvers take it, the times at which its formulas break, and the names in them."""
     parts = by_name(history, names, "history")
     if isinstance(parts, str | sp.Expr):
@@ -45,7 +66,7 @@ def history_of(history: Any, names: Sequence[str], params: Mapping[str, float]) 
             part, points = _in_time(bind(expr, params))
             rough += points
         functions.append(part)
-    return functions, rough, used
+    return functions[0] if len(functions) == len(names) == 1 else functions, rough, used
 
 
 @lru_cache(maxsize=256)
@@ -53,38 +74,53 @@ def _in_time(expr: sp.Expr) -> tuple[float | Callable[..., Any], list[float]]:
     function = vectorized(expr, [TIME], "history")
     if not expr.has(TIME):
         return float(function(0.0)), []
-    return function, breaks(expr, TIME, -math.inf, math.inf).tolist()
+    plain = function if expr.has(External, sp.Integral) else sp.lambdify(TIME, as_piecewise(expr), "math")
+
+    def at(t: Any) -> Any:
+        try:
+            return float(plain(t)) if isinstance(t, float) else function(t)  # many times faster for one time
+        except (ArithmeticError, NameError, TypeError, ValueError):
+            return function(t)
+
+    return at, breaks(expr, TIME, -math.inf, math.inf).tolist()
 
 
-def with_inputs(equations: dict[str, sp.Expr], params: Any, strict: bool = False) -> tuple[dict[str, sp.Expr], Any]:
+def with_inputs(
+    equations: dict[str, sp.Expr], params: Any, strict: bool = False
+) -> tuple[dict[str, sp.Expr], Any]:
     """Put into the equations the parameters that are not numbers, and return the rest.
 
     With ``strict``, one that the equations do not use is an error.
     """
     if not isinstance(params, Mapping):
         return equations, params
-    numbers = {}
+    rest = {}
     for key, value in params.items():
         name = str(key)
         if isinstance(value, str | sp.Expr):
             value = formula(value, f"params[{name!r}]", states=list(equations))
         if not (value.free_symbols if isinstance(value, sp.Expr) else callable(value)):
-            numbers[name] = value
+            rest[name] = value
         elif strict and name not in (known := names_in(*equations.values())):
             raise ModelError(f"params: the model has no parameter {name!r}.{suggestion(name, sorted(known))}")
         else:
             equations = {state: _put(right, name, value) for state, right in equations.items()}
-    return equations, numbers
+    return equations, rest
 
 
 def _put(right: sp.Expr, name: str, value: Any) -> sp.Expr:
     """Replace ``name`` by a function of time, and ``name(x)`` by its value at ``x``."""
 
     def at(*arguments: sp.Expr) -> sp.Expr:
-        if isinstance(value, sp.Expr | Table):
-            return formula(value, name).subs(TIME, arguments[0])
-        return External.of(value, name, *arguments)
+        if len(arguments) != 1:
+            return External.of(np.vectorize(value, otypes=[float]), name, *arguments)
+        if hasattr(value, "breaks") and not isinstance(value, Table):
+            return External.of(value, name, *arguments)
+        expr = formula(value if isinstance(value, sp.Expr | Table) else lambda t: value(t), name)
+        return expr.subs(AGE if isinstance(value, Table) and value.varies[0] else TIME, arguments[0])
 
     if right.has(sp.Symbol(name)):
         right = right.subs(sp.Symbol(name), formula(value, name, default=TIME))
-    return right.replace(lambda node: isinstance(node, AppliedUndef) and node.name == name, lambda f: at(*f.args))
+    return right.replace(
+        lambda node: isinstance(node, AppliedUndef) and node.name == name, lambda f: at(*f.args)
+    )

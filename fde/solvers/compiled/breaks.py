@@ -9,7 +9,16 @@ import math
 
 from fde.solvers.compiled.native import call, helper, kernel
 from fde.solvers.compiled.past import evaluate, gap, piece, place, polynomial, rank
-from fde.solvers.compiled.workspace import FORGOTTEN, SLIDING, SMOOTH, WORKSPACE, Doubles, Workspace
+from fde.solvers.compiled.workspace import (
+    FORGOTTEN,
+    NOT_FINITE,
+    RUNNING,
+    SLIDING,
+    SMOOTH,
+    WORKSPACE,
+    Doubles,
+    Workspace,
+)
 
 _SAMPLES = 6
 _MOST_STALLS = 50
@@ -94,6 +103,19 @@ def _lock(w: Workspace) -> None:
 
 
 @helper
+def _first_slope(w: Workspace) -> None:
+    """Evaluate the right side afresh. Where a neutral delay vanishes, it depends on itself."""
+    for _ in range(200):
+        w.overlap, settled = 0, True
+        evaluate(w, w.t, w.y, w.f_new)
+        for i in range(w.n):
+            settled = settled and not abs(w.f_new[i] - w.f[i]) > 1e-3 * w.rtol * abs(w.f_new[i])
+            w.f[i] = w.f_new[i]
+        if settled or not w.overlap:
+            return
+
+
+@helper
 def _first_step(w: Workspace) -> float:
     """Hairer, Nørsett and Wanner's starting step, from one Euler step."""
     size = speed = bend = 0.0
@@ -107,12 +129,17 @@ def _first_step(w: Workspace) -> float:
     evaluate(w, w.t + h, w.y_new, w.f_new)
     for i in range(w.n):
         bend = max(bend, abs(w.f_new[i] - w.f[i]) * w.work[i] / h)
+    if not bend < math.inf:
+        return h
     return max(min(100 * h, (0.01 / max(speed, bend, 1e-15)) ** w.exponent), least)
 
 
 @kernel(WORKSPACE)
 def restart(w: Workspace) -> float:
-    """Pass the breaking point at ``w.t``: record it, schedule those it causes, and look at the model anew."""
+    """Pass the breaking point at ``w.t``: record it, schedule those it causes, and look at the model anew.
+
+    Returns the run's status.
+    """
     t, order, near = w.t, w.pending, gap(w, w.t)
     w.latest, w.drafted, w.fault = math.inf, 0, 0
     if order < SMOOTH or w.heap[0] <= t + near:
@@ -136,11 +163,12 @@ def restart(w: Workspace) -> float:
     _lock(w)
     if order <= 1 or w.located:
         w.kinked = w.stale = 1
-        evaluate(w, t, w.y, w.f)
+        _first_slope(w)
+    w.pending, w.located = SMOOTH, 0
+    for i in range(w.n):
+        if not math.isfinite(w.f[i]):
+            return w.fault if w.fault else NOT_FINITE
     if w.h_next == 0:
         w.latest = min(w.heap[0], w.stop) - 2 * near
         w.h_next = _first_step(w)
-    w.pending, w.located = SMOOTH, 0
-    if w.stalls > _MOST_STALLS:
-        w.fault = SLIDING
-    return 0.0
+    return w.fault if w.fault >= FORGOTTEN else SLIDING if w.stalls > _MOST_STALLS else RUNNING

@@ -5,18 +5,19 @@ from functools import cache
 
 import numpy as np
 
-from fde.solvers.compiled.native import helper, kernel, shifted
-from fde.solvers.compiled.past import ahead, evaluate, piece, tolerance, worse
+from fde.solvers.compiled.native import helper, inlined, kernel, shifted
+from fde.solvers.compiled.past import ahead, evaluate, piece, polynomial, slope, tolerance, worse
 from fde.solvers.compiled.workspace import WORKSPACE, Doubles, Workspace
 
 # A table has rows of this length: the nodes, two error estimates, the stages, then the interpolant.
 _ROW = 16
 _MOST_PASSES = 8
+_PROBE = 0.55
 
 
 @cache
 def table(order: int) -> Doubles:
-    """The coefficients of the pair of this order, laid out for `step`."""
+    """The coefficients of the pair of this order, laid out for the kernels."""
     from scipy.integrate import DOP853, RK45
 
     pair = RK45 if order == 5 else DOP853
@@ -28,7 +29,11 @@ def table(order: int) -> Doubles:
     if order == 5:
         errors[0, : last + 1], dense[:4, : last + 1] = pair.E, pair.P.T
         return rows
-    nodes[last + 1 :], stages[last + 1 :], errors[:, : last + 1] = pair.C_EXTRA, pair.A_EXTRA, [pair.E5, pair.E3]
+    nodes[last + 1 :], stages[last + 1 :], errors[:, : last + 1] = (
+        pair.C_EXTRA,
+        pair.A_EXTRA,
+        [pair.E5, pair.E3],
+    )
     first, end, change = np.eye(_ROW)[0], np.eye(_ROW)[last], stages[last]
     basis = np.ones(1)  # x, x(1 - x), x²(1 - x), x²(1 - x)², ...
     for j, weights in enumerate([change, first - change, 2 * change - first - end, *pair.D]):
@@ -37,25 +42,35 @@ def table(order: int) -> Doubles:
     return rows
 
 
-@helper
-def _stages(w: Workspace, first: int, end: int, y: Doubles) -> None:
-    n, k = w.n, w.work
-    for s in range(first, end):
-        row = shifted(w.table, (3 + s) * _ROW)
-        for i in range(n):
-            total = 0.0
-            for j in range(s):
+@inlined
+def _stage(w: Workspace, s: int, y: Doubles) -> None:
+    """Callers name each stage by a literal, so that the sum is unrolled."""
+    n, k, h, start, row = w.n, w.work, w.h, w.y, shifted(w.table, (3 + s) * _ROW)
+    for i in range(n):
+        total = row[0] * k[i]
+        for j in range(1, s):
+            if s < 7 or j > 2:  # the other weights are zero
                 total += row[j] * k[j * n + i]
-            y[i] = w.y[i] + w.h * total
-        evaluate(w, w.t + w.table[s] * w.h, y, shifted(k, s * n))
+        y[i] = start[i] + h * total
+    evaluate(w, w.t + w.table[s] * h, y, shifted(k, s * n))
 
 
-@helper
-def _attempt(w: Workspace) -> float:
-    n, k, last = w.n, w.work, w.stages
-    scratch = shifted(k, _ROW * n)
-    _stages(w, 1, last, scratch)
-    _stages(w, last, last + 1, w.y_new)
+@inlined
+def _attempt(w: Workspace, last: int) -> float:
+    n, k, scratch = w.n, w.work, shifted(w.work, _ROW * w.n)
+    _stage(w, 1, scratch)
+    _stage(w, 2, scratch)
+    _stage(w, 3, scratch)
+    _stage(w, 4, scratch)
+    _stage(w, 5, scratch)
+    if last > 6:
+        _stage(w, 6, scratch)
+        _stage(w, 7, scratch)
+        _stage(w, 8, scratch)
+        _stage(w, 9, scratch)
+        _stage(w, 10, scratch)
+        _stage(w, 11, scratch)
+    _stage(w, last, w.y_new)
     error = coarse = rise = run = 0.0
     for i in range(n):
         scale, high, low = 1 / tolerance(w, i), 0.0, 0.0
@@ -68,52 +83,81 @@ def _attempt(w: Workspace) -> float:
         rise = max(rise, abs(w.f_new[i] - k[(last - 1) * n + i]) * scale)
         run = max(run, abs(w.y_new[i] - scratch[i]) * scale)
     w.stiffness = w.h * rise / (run + 1e-300)
-    if coarse > 0:
-        error *= error / math.hypot(error, 0.1 * coarse)
+    if last > 6 and coarse > 0:
+        error *= error / math.sqrt(error * error + 0.01 * coarse * coarse)
     return w.h * error
 
 
-@helper
-def _draft(w: Workspace) -> None:
-    n, k = w.n, w.work
-    used, degree = (7, 4) if w.stages == 6 else (_ROW, 7)
-    _stages(w, w.stages + 1, used, shifted(k, _ROW * n))
+@inlined
+def _draft(w: Workspace, last: int) -> None:
+    n, k, h, scratch = w.n, w.work, w.h, shifted(w.work, _ROW * w.n)
+    used, degree = (7, 4) if last == 6 else (_ROW, 7)
+    if last > 6:
+        _stage(w, 13, scratch)
+        _stage(w, 14, scratch)
+        _stage(w, 15, scratch)
     for i in range(n):
         c = piece(w, w.count, i)
-        c[0], c[1] = w.y[i], w.h * k[i]
-        for power in range(2, w.width):
+        c[0], c[1] = w.y[i], h * k[i]
+        for power in range(2, degree + 1):
             total = 0.0
-            if power <= degree:
-                for j in range(1, used):
-                    total += w.table[(2 + _ROW + power) * _ROW + j] * (k[j * n + i] - k[i])
-            c[power] = w.h * total
-    w.rates[w.count], w.drafted = 1 / w.h, 1
+            for j in range(2 if last == 6 else 5, used):
+                total += w.table[(2 + _ROW + power) * _ROW + j] * (k[j * n + i] - k[i])
+            c[power] = h * total
+        if w.width > degree + 1:  # the implicit stepper has one more
+            c[degree + 1] = 0.0
+    w.rates[w.count], w.drafted = 1 / h, 1
 
 
-@kernel(WORKSPACE)
-def step(w: Workspace) -> float:
-    """Try a step, and return its error in units of the tolerance.
+@helper
+def _interpolation_error(w: Workspace) -> float:
+    """The defect shows the interpolant's error, and kinks; the eighth-order estimate misses both."""
+    y, f, error = shifted(w.work, _ROW * w.n), shifted(w.work, w.n), 0.0
+    for i in range(w.n):
+        y[i] = polynomial(piece(w, w.count, i), 8, _PROBE)
+    evaluate(w, w.t + _PROBE * w.h, y, f)
+    for i in range(w.n):
+        error = worse(error, abs(w.h * f[i] - slope(piece(w, w.count, i), 8, _PROBE)) / tolerance(w, i))
+    return 0.15 * error / (1 + 0.15 * w.stiffness)
 
-    A step that looks into itself is repeated on its own interpolant until that no longer changes.
-    """
+
+@inlined
+def _step(w: Workspace, last: int) -> float:
+    """A step that looks into itself is repeated on its own interpolant until that no longer changes."""
     for i in range(w.n):
         w.work[i] = w.f[i]
     before = math.inf
     for passes in range(_MOST_PASSES):
         w.overlap = 0
-        error = _attempt(w)
-        if not w.overlap:
-            if error <= 1 or w.signal_count:
-                _draft(w)
-            if not w.overlap:
-                return error
-        change = 0.0
-        for i in range(w.n):
-            change = worse(change, abs(w.y_new[i] - ahead(w, i, w.t + w.h, 0)) / tolerance(w, i))
-        _draft(w)
-        if change < 0.1 or (passes > 1 and change * change < 0.02 * (before - change)):
+        error, change = _attempt(w, last), 0.0
+        if w.overlap:
+            for i in range(w.n):
+                change = worse(change, abs(w.y_new[i] - ahead(w, i, w.t + w.h, 0)) / tolerance(w, i))
+        elif error > 1 and not w.signal_count:
             return error
+        _draft(w, last)
+        if passes > 2:  # the stiffness is behind a short delay
+            w.stiffness = max(w.stiffness, w.threshold)
+        if change < 0.1 or (passes > 1 and change * change < 0.02 * (before - change)):
+            return worse(error, _interpolation_error(w)) if last > 6 else error
         if not change < before or (passes and error > 10):
             break
         before = change
+    w.evidence += 3
     return worse(8.0, error)
+
+
+@kernel(WORKSPACE)
+def step5(w: Workspace) -> float:
+    """Try a step of order 5, and return its error in units of the tolerance."""
+    error = _step(w, 6)
+    # Across a jump the estimate can be a hundred times too small. A gross failure gives warning of one.
+    if error > 100 and not w.kinked and w.t >= w.suspect:
+        w.suspect = w.t + w.h
+    return 30 * error if w.t < w.suspect else error
+
+
+@kernel(WORKSPACE)
+def step8(w: Workspace) -> float:
+    """The same, of order 8."""
+    return _step(w, 12)

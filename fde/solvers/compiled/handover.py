@@ -3,26 +3,28 @@
 import ctypes
 import math
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from fde.errors import SolverError
-from fde.solvers.compiled.model import Callbacks, Model, install
+from fde.solvers.compiled.model import FUNCTION, Callbacks, Model, install
 from fde.solvers.compiled.workspace import DERIVATIVE, Doubles, Workspace
 from fde.solvers.driver import solve_dde
 from fde.solvers.options import Options
 from fde.solvers.solution import Solution
 
-_INT, _REAL, _POINTER = ctypes.c_int64, ctypes.c_double, ctypes.POINTER(ctypes.c_double)
-FUNCTION = ctypes.CFUNCTYPE(_REAL, ctypes.c_void_p, _REAL, ctypes.c_void_p)
+_INT, _REAL = ctypes.c_int64, ctypes.c_double
 
 
 def solve_by(method: str, model: Model, options: Options, history: Any, given: dict[str, Any]) -> Solution:
     """Solve by one of `solve_dde`'s methods. ``given`` holds the options that it takes as they are."""
     handover = _Handover(model, options)
-    given = given | {"jumps": [*options.jumps, *model.jumps], "y0": options.y0, "nonnegative": options.nonnegative}
+    given = given | {
+        "jumps": [*options.jumps, *model.jumps],
+        "y0": options.y0,
+        "nonnegative": options.nonnegative,
+    }
     if not callable(history) and options.history.constant is not None:
         history = options.history.constant
     try:
@@ -46,12 +48,12 @@ class _Handover:
         install(w, model, self.callbacks, options.t0, options.t1, options.rtol)
         w.stage, w.work, w.atol = np.zeros(w.n), np.zeros(w.n + len(model.signals)), options.atol
         w.lower = np.zeros(len(model.signals))
-        w.lookup = self.callbacks.pointer(self._lookup, _INT, _INT, _INT, _REAL, _INT)
+        w.lookup = w.delayed = self.callbacks.pointer(self._lookup, _INT, _INT, _INT, _REAL, _INT)
         if model.integrals:
             w.t0, w.edges = math.inf, np.array([math.inf])  # the kernel knows of no steps
-            w.integrate = self.callbacks.pointer(self._integrate, _INT, _INT, _REAL, _REAL, _REAL, _POINTER, _INT)
+            w.marks, w.mark_orders = np.array(sorted(options.seeds().items())).T
+            w.mark_count = w.marks.size
         self._past: Any = lambda s: options.history(min(s, options.t0))
-        self._given: Doubles | None = None
         moving = [self._delay(k) for k, (moves, _) in enumerate(model.signals) if moves]
         self.delays = [*(delay for delay in model.delays if delay < math.inf), *moving]
 
@@ -80,27 +82,7 @@ class _Handover:
         return delay
 
     def _lookup(self, _: int, site: int, component: int, s: float, flags: int) -> float:
-        if self._given is not None:
-            return self._given[component]
         return (self._past.derivative(s) if flags & DERIVATIVE else self._past(s))[component]
-
-    def _integrate(self, address: int, k: int, a: float, b: float, origin: float, cuts: Any, count: int) -> float:
-        from fde.solvers.compiled.quadrature import integrate
-
-        _, kernel, factor = self._model.integrals[k].functions
-        if not (kernel and origin == self._w.now and a <= b and hasattr(self._past, "integral")):
-            return integrate.call(address, k, a, b, origin, ctypes.cast(cuts, ctypes.c_void_p), count)
-
-        def of(y: Doubles) -> float:
-            self._given = np.reshape(y, self._w.n)
-            try:
-                return self._run(factor)
-            finally:
-                self._given = None
-
-        edges = sorted({a, b, *(cut for cut in cuts[:count] if a < cut < b)})
-        parts = [self._past.integral(lambda s: self._run(kernel, s), *part, of=of) for part in pairwise(edges)]
-        return float(np.sum(parts))
 
 
 class _Clamped:

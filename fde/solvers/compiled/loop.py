@@ -2,24 +2,51 @@
 
 import math
 
-from fde.solvers.compiled.native import call, helper, inlined, kernel
-from fde.solvers.compiled.past import evaluate, gap, piece, polynomial, tolerance, worse
+from fde.solvers.compiled.native import bits, call, helper, inlined, kernel
+from fde.solvers.compiled.past import gap, piece, polynomial, slope, tolerance, worse
 from fde.solvers.compiled.workspace import (
     ARRIVED,
     FORGOTTEN,
     FULL,
     NOT_FINITE,
     RUNNING,
-    SLIDING,
     SMOOTH,
     SWITCH,
     TOO_SMALL,
     WORKSPACE,
+    Doubles,
     Workspace,
 )
 
 _SAFETY = 0.85
 _MOST_AIMS = 5
+_ONE = 1023 << 52  # the bits of 1.0
+
+
+@inlined
+def _log2(x: float) -> float:
+    """To within 0.09, which is enough to choose a step, and many times faster than the library's."""
+    return (bits(x) - _ONE) * 2.0**-52
+
+
+@inlined
+def _exp2(x: float) -> float:
+    whole = math.floor(x + 0.5)
+    x -= whole
+    return bits(_ONE + (whole << 52)) * (1 + x * (0.70 + 0.24 * x))
+
+
+@helper
+def _lowest(c: Doubles, width: int) -> float:
+    """The least value of a polynomial on (0, 1], from its end and its turning points."""
+    lowest = polynomial(c, width, 1.0)
+    for part in range(8):
+        a, b = part / 8, (part + 1) / 8
+        if slope(c, width, a) < 0 <= slope(c, width, b):
+            for _ in range(20):
+                a, b = ((a + b) / 2, b) if slope(c, width, (a + b) / 2) < 0 else (a, (a + b) / 2)
+            lowest = min(lowest, polynomial(c, width, a))
+    return lowest
 
 
 @inlined
@@ -29,8 +56,8 @@ def _try(w: Workspace) -> float:
     for i in range(w.n):
         # The last coefficient depends on every stage, so a NaN in any of them shows there.
         error += 0 * (w.y_new[i] + (piece(w, w.count, i)[w.degree] if w.drafted else 0.0))
-        if w.y_new[i] < w.floors[i]:
-            error = worse(error, -w.y_new[i] / tolerance(w, i))
+        if w.bounded and w.drafted and w.floors[i] == 0:
+            error = worse(error, -_lowest(piece(w, w.count, i), w.width) / tolerance(w, i))
     return error
 
 
@@ -65,7 +92,10 @@ def _take_step(w: Workspace) -> int:
         if error <= 1:
             break
         w.rejected += 1
-        wish, growth = h * (max(0.2, _SAFETY * error**-w.exponent) if error < math.inf else 0.25), 1.0
+        wish, growth = (
+            h * (max(0.2, _SAFETY * _exp2(-w.exponent * _log2(error))) if error < math.inf else 0.25),
+            1.0,
+        )
         if wish < gap(w, t) / 2:
             return w.fault if w.fault else TOO_SMALL if error == error else NOT_FINITE
     if fraction <= 1:
@@ -79,10 +109,10 @@ def _take_step(w: Workspace) -> int:
     w.steps += 1
     w.t = w.edges[w.count] = end
     w.drafted, w.kinked = 0, int(h < 0.05 * wish)
-    # Gustafsson's controller: a rising error shortens the step before it has to be rejected.
-    level = math.log(max(error, 1e-8))
-    factor = min(growth, _SAFETY * math.exp(w.exponent * (0.2 * w.last_error - 0.85 * level)))
-    w.last_error = max(level, -6.0)
+    # A proportional-integral controller, after Gustafsson.
+    level = _log2(max(error, 1e-8))
+    factor = min(growth, _SAFETY * _exp2(w.exponent * (0.2 * w.last_error - 0.85 * level)))
+    w.last_error = max(level, -9.0)
     if w.implicit and not w.stale and 0.95 < factor < 1.25:
         factor = 1.0
     w.h_next = max(h * factor, wish if h < 0.9 * wish and factor > 1 else 0.0, gap(w, end))
@@ -92,13 +122,11 @@ def _take_step(w: Workspace) -> int:
 @helper
 def _project(w: Workspace) -> None:
     """Lift to zero the components that may not be negative."""
-    moved = False
     for i in range(w.n):
         if w.y[i] < w.floors[i]:
-            w.y[i], moved = 0.0, True
-    if moved:
-        w.kinked = 1
-        evaluate(w, w.t, w.y, w.f)
+            w.y[i], w.located = 0.0, 1
+            if w.y_new[i] > w.atol[i]:  # it has just landed
+                w.pending = 1
 
 
 @kernel(WORKSPACE)
@@ -109,21 +137,23 @@ def advance(w: Workspace) -> float:
         near = gap(w, w.t)
         if w.t >= w.stop - near:
             status = ARRIVED
-        elif w.count >= w.capacity or w.mark_count >= w.mark_room or w.heap_count + w.delay_count >= w.heap_room:
+        elif (
+            w.count >= w.capacity
+            or w.mark_count >= w.mark_room
+            or w.heap_count + w.delay_count >= w.heap_room
+        ):
             status = FULL
         elif w.patience and w.evidence >= w.patience:
             status = SWITCH
         elif w.pending < SMOOTH or w.located or w.heap[0] <= w.t + near:
-            call(w.restart, (w,))
-            if w.fault == SLIDING or w.fault >= FORGOTTEN:
-                status = w.fault
+            status = int(call(w.restart, (w,)))
         if status == RUNNING:
             status = _take_step(w)
         if status != RUNNING:
             break
         if w.bounded:
             _project(w)
-        suited = w.stiffness > w.threshold if w.implicit else w.stiffness < w.threshold
+        suited = w.stiffness > w.threshold or w.overlap != 0 if w.implicit else w.stiffness < w.threshold
         w.evidence = max(w.evidence - 2, 0) if suited else w.evidence + 1
     for i in range(w.n):  # steps swap the two buffers, and Python knows only one
         home[i] = w.y[i]

@@ -13,6 +13,9 @@ import numpy as np
 
 from fde.solvers.compiled.workspace import RAISED, Doubles, Workspace
 
+# The type of every function of a model.
+FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_double, ctypes.c_void_p)
+
 
 @dataclass(frozen=True)
 class Integral:

@@ -13,9 +13,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-# numba watches only the file that defines a function, but a kernel holds code from its neighbours too.
+# numba watches only the file that defines a function, but kernels hold code from these too.
 _SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("native", "workspace", "past"))
 ).hexdigest()[:10]
 
 
@@ -74,6 +74,13 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
 def shifted(typing: Any, pointer: Any, count: Any) -> Any:
     """``pointer + count``, as in C."""
     return pointer(pointer, types.int64), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def bits(typing: Any, x: Any) -> Any:
+    """A double's bits as an integer, or the reverse."""
+    other = types.int64 if x == types.float64 else types.float64
+    return other(x), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(other))
 
 
 @intrinsic(prefer_literal=True)

@@ -28,6 +28,15 @@ def gap(w: Workspace, t: float) -> float:
 
 @inlined
 def polynomial(c: Doubles, width: int, x: float) -> float:
+    if width == 5:
+        return (c[0] + x * c[1]) + x * x * ((c[2] + x * c[3]) + x * x * c[4])
+    if width == 8:
+        square = x * x
+        low, high = (
+            (c[0] + x * c[1]) + square * (c[2] + x * c[3]),
+            (c[4] + x * c[5]) + square * (c[6] + x * c[7]),
+        )
+        return low + square * square * high
     value = c[width - 1]
     for j in range(2, width + 1):
         value = value * x + c[width - j]
@@ -165,6 +174,17 @@ def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> flo
     return 0.0 if value < w.floors[component] and not flags & DERIVATIVE else value
 
 
+@kernel(WORKSPACE, INT, INT, REAL, INT)
+def delayed(w: Workspace, site: int, component: int, s: float, flags: int) -> float:
+    """`lookup` for a constant delay or an integral, which is mostly in the last piece used or the next."""
+    edges, i = w.edges, w.cursors[site]
+    i += int(s >= edges[i + 1])
+    if i < w.count and edges[i] <= s < edges[i + 1] and not w.bounded:
+        w.cursors[site] = i
+        return polynomial(piece(w, i, component), w.width, (s - edges[i]) * w.rates[i])
+    return call(w.lookup, (w, site, component, s, flags))
+
+
 @kernel(POINTER, POINTER, POINTER, INT, INT, INT, POINTER, INT, INT, POINTER)
 def sample(
     edges: Doubles,
@@ -181,6 +201,7 @@ def sample(
     """Fill ``out``, of shape (n, size), with the solution or its derivative."""
     i = 0
     for k in range(size):
+        i += int(i + 1 < count and times[k] >= edges[i + 1])
         i = _find(edges, count, i, times[k])
         x = (times[k] - edges[i]) * rates[i]
         for j in range(n):
@@ -189,16 +210,18 @@ def sample(
     return 0.0
 
 
-@helper
-def _evaluate_bounded(w: Workspace, y: Doubles, out: Doubles) -> None:
-    clipped = shifted(w.floors, w.n)
+@kernel(WORKSPACE, REAL, POINTER)
+def bounded_rhs(w: Workspace, s: float, out: Doubles) -> float:
+    """The right side when some components may not be negative."""
+    y, clipped = w.stage, shifted(w.floors, w.n)
     for i in range(w.n):
         clipped[i] = 0.0 if y[i] < w.floors[i] else y[i]
     w.stage = clipped
     call(w.rhs, (w, 0.0, out))
     for i in range(w.n):
-        if y[i] <= w.floors[i] and out[i] < 0:
+        if w.y[i] <= w.floors[i] and y[i] <= w.atol[i] and out[i] < 0:  # it rests on zero
             out[i] = 0.0
+    return 0.0
 
 
 @inlined
@@ -213,10 +236,7 @@ def evaluate(w: Workspace, t: float, y: Doubles, out: Doubles) -> None:
     """The right side."""
     place(w, t, y)
     w.evaluations += 1
-    if w.bounded:
-        _evaluate_bounded(w, y, out)
-    else:
-        call(w.rhs, (w, 0.0, out))
+    call(w.slopes, (w, 0.0, out))
 
 
 @inlined

@@ -12,7 +12,16 @@ import numpy as np
 
 from fde.solvers.compiled.native import call, helper, inlined, kernel, local, shifted
 from fde.solvers.compiled.past import fitted_piece, gap, rank
-from fde.solvers.compiled.workspace import DIVERGENT, INT, POINTER, REAL, WORKSPACE, Doubles, Workspace
+from fde.solvers.compiled.workspace import (
+    DIVERGENT,
+    INT,
+    POINTER,
+    REAL,
+    WORKSPACE,
+    Doubles,
+    Integers,
+    Workspace,
+)
 
 POINTS = 16
 LEAF = 16  # steps in the smallest block
@@ -26,6 +35,8 @@ _TO_SERIES = np.ascontiguousarray(
     (np.polynomial.legendre.legvander(_X, POINTS - 1) * _W[:, None] * (np.arange(POINTS) + 0.5)).T
 )
 _MOST_PANELS = 2000
+_AT_ENDS = np.polynomial.legendre.legvander([1 - 2e-7, 2e-7 - 1], POINTS - 1) @ _TO_SERIES
+_NEAR = 1e-6  # a part shorter than this, relative to its lag, cannot resolve a singularity at its end
 
 
 @inlined
@@ -39,14 +50,16 @@ def _terms(values: Doubles, degree: int) -> float:
 
 
 @helper
-def _rule(w: Workspace, g: int, a: float, b: float, anchor: float, length: float) -> tuple[float, float, float]:
+def _rule(
+    w: Workspace, row: Integers, a: float, b: float, anchor: float, length: float
+) -> tuple[float, float, float]:
     """The integral, that of the absolute value, and the error.
 
     With a ``length``, the variable is v, where s = anchor + length * exp(-v).
     """
-    values, total, mass = local(POINTS), 0.0, 0.0
+    g, values, total, mass = row[INTEGRAND], local(POINTS), 0.0, 0.0
     for j in range(POINTS):
-        s, weight = a + (b - a) * NODES[j], 1.0
+        s, weight = b - (b - a) * NODES[j], 1.0  # forwards in time, as lookups prefer
         if length:
             offset = length * math.exp(-s)
             s, weight = anchor + offset, abs(offset)
@@ -55,7 +68,14 @@ def _rule(w: Workspace, g: int, a: float, b: float, anchor: float, length: float
         mass += WEIGHTS[j] * abs(values[j])
     tail = _terms(values, POINTS - 2)
     decay = min(1.0, 5 * tail / (_terms(values, POINTS - 6) + 1e-300))
-    return (b - a) * total, (b - a) * mass, 0.5 * (b - a) * tail * decay * decay
+    error = 0.5 * tail * decay * decay
+    if (w.external or not row[KERNEL]) and not length:  # an unknown kink may lie outside all the nodes
+        for end in range(2):
+            miss = call(g, (w, b - 1e-7 * (b - a) if end == 1 else a + 1e-7 * (b - a), values))
+            for j in range(POINTS):
+                miss -= _AT_ENDS[end, j] * values[j]
+            error = max(error, NODES[0] * abs(miss))
+    return (b - a) * total, (b - a) * mass, (b - a) * error
 
 
 @helper
@@ -71,21 +91,27 @@ def _remainder(w: Workspace, g: int, anchor: float, offset: float) -> float:
 
 
 @helper
-def _adaptive(w: Workspace, g: int, a: float, b: float, scale: float) -> tuple[float, float]:
+def _adaptive(w: Workspace, row: Integers, a: float, b: float, scale: float) -> tuple[float, float]:
     """Integrate over a part on which only the ends may be singular; return the mass too."""
     stack, top, total, mass, missed = local(320), 0, 0.0, 0.0, 0.0
     low, high, anchor, length = a, b, 0.0, 0.0
     for panels in range(_MOST_PANELS + 80):
-        value, size, error = _rule(w, g, low, high, anchor, length)
+        value, size, error = _rule(w, row, low, high, anchor, length)
         scale = max(scale, size)
         allowed = max(0.1 * w.rtol, 1e-14) * scale
         if error > allowed and panels < _MOST_PANELS and top < 70 and high - low > 1e-13 * abs(high):
             middle, reach = (low + high) / 2, high - low
-            if not length and reach < 0.3 * (b - a) and (low == a or high == b):
+            # Next to a singularity, bisection leaves the relative error as large as it was.
+            if (
+                not length
+                and reach < 0.3 * (b - a)
+                and (low == a or high == b)
+                and error > 30 * w.rtol * size
+            ):
                 end, signed = (a, reach) if low == a else (b, -reach)
                 depth = min(60.0, math.log(reach / (1e-10 * abs(end) + 1e-300)))
                 if depth > 6:
-                    total += _remainder(w, g, end, signed * math.exp(-depth))
+                    total += _remainder(w, row[INTEGRAND], end, signed * math.exp(-depth))
                     low, middle, high, anchor, length = 0.0, min(depth / 2, 8.0), depth, end, signed
             entry = shifted(stack, 4 * top)
             entry[0], entry[1], entry[2], entry[3] = middle, high, anchor, length
@@ -137,7 +163,9 @@ def _build(w: Workspace, k: int, end: int) -> None:
             child = _block(w, k, (first + steps) // LEAF, leaves // 2)
             for j in range(POINTS):
                 if leaves == 1:
-                    weight = h * WEIGHTS[j] * call(w.integrals[k * COLUMNS + FACTOR], (w, a + h * NODES[j], block))
+                    weight = (
+                        h * WEIGHTS[j] * call(w.integrals[k * COLUMNS + FACTOR], (w, a + h * NODES[j], block))
+                    )
                     block[POINTS] += abs(weight)
                 else:
                     weight = child[j]
@@ -147,7 +175,9 @@ def _build(w: Workspace, k: int, end: int) -> None:
 
 
 @helper
-def _far(w: Workspace, k: int, edge: int, origin: float, limit: float, scale: float) -> tuple[int, float, float]:
+def _far(
+    w: Workspace, k: int, edge: int, origin: float, limit: float, scale: float
+) -> tuple[int, float, float]:
     """Integrate over the longest block before an edge on which the kernel is resolved; give its steps."""
     row, end, values = shifted(w.integrals, k * COLUMNS), edge // LEAF, local(POINTS)
     leaves = end & -end
@@ -193,7 +223,9 @@ def _smooth_until(w: Workspace, origin: float, s: float, limit: float) -> float:
 
 
 @kernel(WORKSPACE, INT, REAL, REAL, REAL, POINTER, INT)
-def integrate(w: Workspace, k: int, a: float, b: float, origin: float, cuts: Doubles, cut_count: int) -> float:
+def integrate(
+    w: Workspace, k: int, a: float, b: float, origin: float, cuts: Doubles, cut_count: int
+) -> float:
     """Integral number ``k`` from ``a`` to ``b``. At the lag s its integrand looks at the time origin - s."""
     sign, row = 1.0, shifted(w.integrals, k * COLUMNS)
     if b < a:
@@ -205,17 +237,18 @@ def integrate(w: Workspace, k: int, a: float, b: float, origin: float, cuts: Dou
     for j in range(cut_count):
         if cuts[j] < b:
             horizon = max(horizon, cuts[j])
-    s, total, mass = a, 0.0, 0.0
+    s, cut, total, mass = a, a, 0.0, 0.0
     # Beyond the kernel's horizon, windows double until what they add has died away.
     window, window_mass, previous = a + max((horizon - a) / 2, 1e-3), 0.0, 0.0
     while s < b and total == total:
-        limit = min(b, window) if s >= origin - w.t0 or origin != origin or not row[KERNEL] else b
+        limit = min(b, max(window, 2 * (origin - w.t0)) if row[KERNEL] else window)
         j = rank(fixed, fixed_count, s)
         if j < fixed_count:
             limit = min(limit, fixed[j])
         for j in range(cut_count):
             if s < cuts[j] < limit:
                 limit = cuts[j]
+        next_cut = limit
         scale, steps, value, size = 0.1 * mass + 1e-14 * w.masses[k], 0, 0.0, 0.0
         if row[KERNEL] and s > 0 and origin - s > w.edges[0]:
             edge = rank(w.edges, w.count, origin - s + gap(w, origin)) - 1
@@ -225,9 +258,11 @@ def integrate(w: Workspace, k: int, a: float, b: float, origin: float, cuts: Dou
                     limit = origin - w.edges[edge - steps]
         if not steps:
             if origin == origin:
-                limit = _smooth_until(w, origin, s, limit)
-            value, size = _adaptive(w, row[INTEGRAND], s, limit, scale)
+                smooth = _smooth_until(w, origin, s + _NEAR * abs(s) if s == cut else s, limit)
+                limit = smooth if s < smooth < limit - _NEAR * abs(limit) else limit
+            value, size = _adaptive(w, row, s, limit, scale)
         s, total, mass, window_mass = limit, total + value, mass + size, window_mass + size
+        cut = next_cut
         if s >= window:
             if s >= horizon and window_mass**2 <= 0.03 * w.rtol * mass * (previous - window_mass):
                 break
@@ -235,5 +270,7 @@ def integrate(w: Workspace, k: int, a: float, b: float, origin: float, cuts: Dou
                 w.fault = DIVERGENT
                 return math.nan
             window, window_mass, previous = 2 * s - a, 0.0, window_mass
+    if origin == origin:
+        w.reach = max(w.reach, w.now - origin + s)
     w.masses[k] = mass if mass < math.inf else 0.0
     return sign * total

@@ -17,7 +17,7 @@ from fde.solvers.compiled.workspace import WORKSPACE, Complexes, Doubles, Intege
 STAGES = 5
 SYSTEMS = 3  # the inverse of the Butcher matrix has one real eigenvalue and two conjugate pairs
 _MOST_ITERATIONS = 10
-_PROBES = (0.17, 0.72)
+_PROBES = (0.0, 0.17, 0.72)  # the first sees a jump before the first node, and costs nothing
 
 
 @cache
@@ -76,23 +76,25 @@ def _solve(w: Workspace, system: int, x: Complexes) -> None:
 @helper
 def _linearize(w: Workspace) -> None:
     n, y, base, f = w.n, w.work, shifted(w.work, w.n), shifted(w.work, 2 * w.n)
-    exact = w.jacobian != 0 and not w.bounded
+    exact = w.jacobian != 0
+    place(w, w.t, w.y)
     if exact:
         for j in range(n * n):
             w.matrix[j] = 0.0
-        place(w, w.t, w.y)
         call(w.jacobian, (w, 0.0, w.matrix))
         for j in range(n * n):
             exact = exact and math.isfinite(w.matrix[j])
     if not exact:
         for i in range(n):
             y[i] = w.y[i]
-        evaluate(w, w.t, y, base)
+        w.stage, w.evaluations = y, w.evaluations + n + 1
+        call(w.rhs, (w, 0.0, base))
         for j in range(n):
             y[j] += 1.5e-8 * max(abs(y[j]), w.atol[j], 1e-3 * abs(w.h * base[j]), 1e-100)
-            evaluate(w, w.t, y, f)
+            call(w.rhs, (w, 0.0, f))
             for i in range(n):
-                w.matrix[i * n + j] = (f[i] - base[i]) / (y[j] - w.y[j]) if y[i] > w.floors[i] else 0.0
+                entry = (f[i] - base[i]) / (y[j] - w.y[j])
+                w.matrix[i * n + j] = entry if math.isfinite(entry) else 0.0
             y[j] = w.y[j]
     if w.patience:  # a few rounds of the power method give the spectral radius, roughly
         for i in range(n):
@@ -194,6 +196,7 @@ def step(w: Workspace) -> float:
                 a[i * n + i] += w.spectrum[k] * (1 / w.h)
             _factor(a, shifted(w.pivots, k * n), n)
         w.factored = w.h
+    w.overlap = 0
     iterations = _newton(w)
     w.stale = int(iterations <= 0 or iterations > 3 or n <= 8)
     if iterations <= 0:
@@ -201,10 +204,11 @@ def step(w: Workspace) -> float:
     y, f, x, error = w.work, shifted(w.work, n), shifted(w.factors, SYSTEMS * n * n), 0.0
     for probe in _PROBES:
         for i in range(n):
-            y[i] = polynomial(piece(w, w.count, i), w.width, probe)
-        evaluate(w, w.t + probe * w.h, y, f)
+            y[i], f[i] = polynomial(piece(w, w.count, i), w.width, probe), w.f[i]
+        if probe:
+            evaluate(w, w.t + probe * w.h, y, f)
         for i in range(n):
-            x[i] = f[i] - slope(piece(w, w.count, i), w.width, probe) / w.h
+            x[i] = (f[i] - slope(piece(w, w.count, i), w.width, probe) / w.h) * (1.0 if probe else 0.2)
         _solve(w, 0, x)
         for i in range(n):
             error = worse(error, abs(x[i].real) / tolerance(w, i))

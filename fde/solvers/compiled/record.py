@@ -24,7 +24,9 @@ class Dense:
         if not w.count:
             w.pieces[0], w.rates[0] = 0, 1
             w.pieces[0, :, 0] = w.y
-        return cls(w.edges[:count], w.rates[:count], w.pieces[:count], w.floors[: w.n, None] if w.bounded else None)
+        return cls(
+            w.edges[:count], w.rates[:count], w.pieces[:count], w.floors[: w.n, None] if w.bounded else None
+        )
 
     def _sample(self, times: Doubles, derivative: int) -> Doubles:
         times = np.ascontiguousarray(times, float)
@@ -44,7 +46,11 @@ class Dense:
 def rearrange(w: Workspace, capacity: int, width: int, dropped: int = 0) -> None:
     """Make room for so many pieces of so many coefficients, without the first ``dropped``."""
     count = w.count - dropped
-    edges, rates, pieces = np.empty(capacity + 1), np.empty(capacity), np.empty((capacity, w.n, width))
+    block = np.empty(
+        (2 + w.n * width) * capacity + 1
+    )  # in one piece, the allocator reuses it from run to run
+    edges, rates = block[: capacity + 1], block[capacity + 1 : 2 * capacity + 1]
+    pieces = block[2 * capacity + 1 :].reshape(capacity, w.n, width)
     edges[count] = w.t
     if count:
         kept = slice(dropped, w.count)

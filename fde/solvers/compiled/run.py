@@ -1,6 +1,5 @@
 """One compiled run. Python steps in for impulses, events, more memory and a change of stepper."""
 
-import ctypes
 import math
 import time
 import warnings
@@ -13,9 +12,9 @@ from fde.errors import AccuracyWarning, ModelError, SolverError
 from fde.solvers.compiled import breaks, explicit, loop, past, radau
 from fde.solvers.compiled import workspace as codes
 from fde.solvers.compiled.model import Callbacks, Model, install
+from fde.solvers.compiled.recall import connect
 from fde.solvers.compiled.record import Dense, rearrange
-from fde.solvers.compiled.schedule import make_room, schedule
-from fde.solvers.compiled.series import approximate
+from fde.solvers.compiled.schedule import find_history_breaks, make_room, schedule, seeds_of
 from fde.solvers.compiled.watcher import Forgotten, Watcher
 from fde.solvers.compiled.workspace import Doubles, Workspace
 from fde.solvers.events import Events
@@ -26,6 +25,8 @@ from fde.solvers.solution import Solution
 # For each stepper: its stages, the degree of its interpolant, and the power of h in its error estimate.
 _SHAPES = {"dopri5": (6, 4, 5), "dopri8": (12, 7, 8), "radau9": (radau.STAGES, radau.STAGES, 6)}
 _SLICE = 0.05  # seconds in the kernels between chances for Ctrl-C
+_REVIEW, _MOST_STEPS = 2_000_000, 1e11  # how often the pace is checked, and the most steps it may imply
+_ROOM = 2**17  # the most steps times components reserved on the strength of the pace so far
 _CAUSES = {
     codes.TOO_SMALL: "the step size fell to rounding level; the solution may blow up there",
     codes.NOT_FINITE: "the model gives NaN or infinity{where}; look for a root or logarithm of a negative "
@@ -38,7 +39,7 @@ _CAUSES = {
 
 
 def solve(model: Model, options: Options, method: str, events: Sequence[Callable[..., Any]]) -> Solution:
-    """Solve by one of `METHODS`, or "auto". ``events`` are the options' events as functions of (t, y, past)."""
+    """Solve by one of `METHODS`, or "auto". ``events`` are the options' own, as functions of (t, y, past)."""
     forgets = not options.dense_output and options.t_eval is not None
     try:
         return _Run(model, options, method, events, forgets).run()
@@ -61,54 +62,30 @@ class _Run:
         w.y[:], w.work, w.atol = options.y0, np.empty(17 * n), np.maximum(options.atol, 1e-300)
         w.floors = np.concatenate([np.where(options.nonnegative, 0.0, -np.inf), w.y])
         w.bounded, w.kinked = int(options.nonnegative.any()), 1
-        w.lookup, w.restart = past.lookup.address, breaks.restart.address
+        w.lookup, w.delayed, w.restart = past.lookup.address, past.delayed.address, breaks.restart.address
+        w.slopes = past.bounded_rhs.address if w.bounded else w.rhs
         w.crossing = breaks.crossing.address if model.signals else 0
         neutral = [delay for delay, gain in zip(model.delays, model.smoothing, strict=True) if not gain]
         w.max_step = min([options.max_step, *neutral])
         w.shortest = min((delay for delay in model.delays if delay > 0), default=math.inf)
-        self.seeds = dict.fromkeys(model.jumps, 1)
-        for t, order in options.seeds().items():
-            self.seeds[t] = min(order, self.seeds.get(t, order))
+        self.seeds = seeds_of(model, options)
         self.used: list[str] = []
-        self.nonstiff = "dopri5" if options.rtol > 3e-8 and not neutral else "dopri8"
+        self.nonstiff = "dopri5" if options.rtol > 3e-8 and not (neutral or model.integrals) else "dopri8"
         first = self.nonstiff if self.automatic else method
-        schedule(w, model, self.seeds, 5 if first == "dopri5" else 8)
-        self._connect_history()
+        order = 5 if first == "dopri5" else 8
+        schedule(w, model, self.seeds, order)
+        connect(w, options.history, self.seeds, self.callbacks)
         self._choose(first)
+        if model.signals and w.recall and find_history_breaks(w, options.history, self.callbacks):
+            self.seeds = seeds_of(model, options)
+            schedule(w, model, self.seeds, order)
         w.patience = 8 * self.automatic
         watcher: Any = Watcher(w, options.history)
         self.events = Events(watcher, options.events or (), events)
         self.before_jumps: list[tuple[int, Doubles]] = []
         self.outputs: list[Doubles] = []
         self.written = 0
-
-    def _connect_history(self) -> None:
-        w, history = self.w, self.options.history
-        w.recalled = np.zeros(w.n) if history.constant is None else history.constant
-        if history.constant is not None:
-            return
-        recalled, t0 = w.recalled, w.t0
-        w.recalled_at, w.fit_edges, w.fit = math.nan, np.array([t0]), np.empty((0, w.n, past.FIT_TERMS))
-        rough = [t for t, order in self.seeds.items() if order <= 3]
-
-        def recall(s: float, derivative: int) -> None:
-            recalled[:] = history.derivative(s) if derivative else history(s)
-
-        def extend(s: float, _: int) -> None:
-            end = w.fit_edges[-1]
-            start = min(s, end - 1e-13 * max(abs(end), abs(t0)))
-            short = 1e-2 * min(t0 - start, max(1.0, t0 - end))
-            edges, series, met = approximate(history.many, start, end, rough, 1e-2 * w.rtol, 1e-3 * w.atol, short)
-            w.fit_edges, w.fit = np.concatenate([w.fit_edges, edges]), np.concatenate([w.fit, series])
-            w.fit_count = len(w.fit)
-            if w.fit_count > 100_000:
-                raise ModelError(f"history: an integral still depends on it at t = {s:g}; give it a finite limit")
-            if not met:
-                w.inexact = min(w.inexact, w.now)
-
-        w.recall = self.callbacks.pointer(recall, ctypes.c_double, ctypes.c_int64)
-        if self.model.integrals:
-            w.extend = self.callbacks.pointer(extend, ctypes.c_double, ctypes.c_int64)
+        self.review = w.t, 0
 
     def _choose(self, method: str) -> None:
         w, n = self.w, self.w.n
@@ -120,9 +97,10 @@ class _Run:
             w.pivots, w.stale = np.zeros(radau.SYSTEMS * n, np.int64), 1
             w.stepper, w.jacobian, w.threshold = radau.step.address, self.model.jacobian(), 2 + n / 20
         else:
-            w.table, w.stepper, w.threshold = explicit.table(order), explicit.step.address, order / 5
+            w.stepper = (explicit.step5 if order == 5 else explicit.step8).address
+            w.table, w.threshold = explicit.table(order), order / 5
         if w.degree >= w.width:
-            rearrange(w, w.capacity or max(256, 8192 // n), w.degree + 1)
+            rearrange(w, w.capacity or max(64, 512 // n), w.degree + 1)
         self.method = method
         if method not in self.used:
             self.used.append(method)
@@ -152,7 +130,7 @@ class _Run:
                 raise ModelError(f"at t = {w.t:.9g} {problem}") from None
             raise SolverError(f"the run stopped at t = {w.t:.9g}: {problem}", self._solution(), w.t) from None
         if w.inexact < math.inf:
-            message = f"from t = {w.inexact:g} an integral missed its tolerance: its kernel or history is too rough"
+            message = f"from t = {w.inexact:g} an integral missed its tolerance; its integrand is too rough"
             warnings.warn(message, AccuracyWarning, stacklevel=4)
         return self._solution()
 
@@ -177,6 +155,17 @@ class _Run:
                 raise self._failure(status)
             elif not watching:
                 w.budget = int(w.budget * min(_SLICE / (time.perf_counter() - began + 1e-9), 100)) + 1
+            self._check_progress()
+
+    def _check_progress(self) -> None:
+        w, (t, steps) = self.w, self.review
+        if w.steps - steps >= _REVIEW:
+            if (w.t1 - w.t) * (w.steps - steps) > _MOST_STEPS * (w.t - t):
+                raise Unusable(
+                    "the steps are too short ever to reach the end; the model may be stiff (use "
+                    "method='auto') or switch back and forth at a jump, or atol may be too small"
+                )
+            self.review = w.t, w.steps
 
     def _failure(self, status: int) -> Exception:
         if status == codes.FORGOTTEN:
@@ -216,8 +205,8 @@ class _Run:
                 dropped = max(int(w.edges[: w.count].searchsorted(oldest)) - 2, 0)
                 self._write(w.t)
             kept = w.count - dropped
-            needed = kept if dropped else 1.2 * kept * (w.t1 - w.t0) / (w.t - w.t0)
-            rearrange(w, max(w.capacity, 2 * kept, 0 if self.forgets else int(min(needed, 4 * kept))), w.width, dropped)
+            expected = 0 if self.forgets else 1.2 * kept * (w.t1 - w.t0) / (w.t - w.t0)
+            rearrange(w, max(w.capacity, 2 * kept, int(min(expected, _ROOM / w.n))), w.width, dropped)
         if self.forgets and not w.signal_count and w.edges[0] > w.t0:
             marks = w.marks[: w.mark_count]
             kept_marks = np.flatnonzero(marks >= w.edges[0])
@@ -235,7 +224,8 @@ class _Run:
 
     def _solution(self) -> Solution:
         w, options, events = self.w, self.options, self.events
-        dense = Dense.of(w)
+        if w.capacity > 3 * w.count + 512:
+            rearrange(w, w.count + 1, w.width)
         if options.t_eval is None:
             t, y = w.edges[: w.count + 1].copy(), np.concatenate([w.pieces[: w.count, :, 0], w.y[None]])
             if self.before_jumps:  # such a time stands twice
@@ -252,7 +242,7 @@ class _Run:
         return Solution(
             t,
             y,
-            dense if options.dense_output else None,
+            Dense.of(w) if options.dense_output else None,
             t_events=[np.array(times) for times in events.times] if recorded else None,
             y_events=[np.reshape(states, (-1, w.n)) for states in events.states] if recorded else None,
             stats=stats | {"nfev": w.evaluations},

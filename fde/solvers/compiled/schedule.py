@@ -6,8 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from fde.solvers.compiled.model import Model
+from fde.solvers.compiled.model import FUNCTION, Callbacks, Model
 from fde.solvers.compiled.workspace import SMOOTH, Workspace
+from fde.solvers.history import History
+from fde.solvers.options import Options
+from fde.solvers.tracking import Breakpoints
 
 _SPARE = 64
 
@@ -30,6 +33,26 @@ def generations(delays: tuple[float, ...], most: int, limit: int) -> int:
     return limit
 
 
+def seeds_of(model: Model, options: Options) -> dict[float, int]:
+    """The breaking points known before the run, with their orders."""
+    seeds = dict.fromkeys(model.jumps, 1)
+    return seeds | {t: min(order, seeds.get(t, order)) for t, order in options.seeds().items()}
+
+
+def find_history_breaks(w: Workspace, history: History, callbacks: Callbacks) -> bool:
+    """Search the history for jumps as far back as the varying delays reach at the start.
+
+    A varying delay can be caught at one, and then the solution may cease to exist.
+    """
+    w.now, w.stage, known = w.t0, w.y, len(history.breaks)
+    FUNCTION(w.watch)(w.address, 0.0, w.signals.ctypes.data)
+    callbacks.check()
+    start = np.nanmin(w.signals, where=w.moving == 1, initial=w.t0)
+    if -math.inf < start < w.t0:
+        Breakpoints(history, w.t1, [], []).scan_history(float(start))
+    return len(history.breaks) > known
+
+
 def schedule(w: Workspace, model: Model, seeds: Mapping[float, int], order: int) -> None:
     """Schedule the known breaking points for a method of this order, and prepare to watch the signals.
 
@@ -49,13 +72,16 @@ def schedule(w: Workspace, model: Model, seeds: Mapping[float, int], order: int)
     w.time_scale = max(w.time_scale, abs(passed[0][0]) if passed else 0.0)
     ahead = [(t, k) for t, k in seeds.items() if t0 <= t < t1]
     for t, k in passed:
-        ahead += [(t + d, max(k + gain, 1)) for d, gain in gains.items() if t + d >= t0 and k + gain <= w.deepest]
+        ahead += [
+            (t + d, max(k + gain, 1)) for d, gain in gains.items() if t + d >= t0 and k + gain <= w.deepest
+        ]
     ahead = [*sorted(ahead), (math.inf, SMOOTH)]  # a sorted list is a heap
     w.heap, w.heap_count, w.crowded = np.array(ahead), len(ahead), len(ahead) + 20_000
     w.marks, w.mark_orders = np.array([t for t, _ in passed]), np.array([k for _, k in passed])
     w.mark_count = len(passed)
+    w.heap_room = w.mark_room = 0
     make_room(w)
-    w.pending, w.last_crossing, w.earliest = SMOOTH, -math.inf, -math.inf
+    w.pending, w.last_crossing, w.earliest, w.suspect = SMOOTH, -math.inf, -math.inf, -math.inf
     w.signal_count = count = len(model.signals)
     w.sites = np.zeros(model.sites + count + 1, np.int64)
     w.cursors = w.sites[model.sites :]

@@ -41,8 +41,12 @@ def approximate(
         times = np.clip(times, np.nextafter(low, high)[:, None], np.nextafter(high, low)[:, None])
         values = function(times.ravel()).reshape(-1, *times.shape).swapaxes(0, 1)
         terms = values[..., :FIT_TERMS] @ _TO_SERIES
-        error = np.maximum(abs(terms[..., -2:]), abs(terms @ _AT_CHECKS - values[..., FIT_TERMS:]) / 4).max(axis=2)
-        allowed = (max(tolerance, 3e-14) * abs(values).max(axis=2) + floor) * np.maximum(short / width, 1)[:, None]
+        error = np.maximum(abs(terms[..., -2:]), abs(terms @ _AT_CHECKS - values[..., FIT_TERMS:]) / 4).max(
+            axis=2
+        )
+        allowed = (max(tolerance, 3e-14) * abs(values).max(axis=2) + floor) * np.maximum(short / width, 1)[
+            :, None
+        ]
         done = (error <= allowed).all(axis=1) | (width <= 1e-13 * np.maximum(abs(low), end - start))
         room -= int((~done).sum())
         if room < 0:

@@ -50,7 +50,9 @@ class Watcher:
             raise Forgotten
         return Dense.of(w).derivative(np.array([s]))[:, 0] if derivative else self.at(s)
 
-    def integrate(self, kernel: Any, lower: float, upper: float, of: Callable[[Doubles], Any] | None) -> Doubles:
+    def integrate(
+        self, kernel: Any, lower: float, upper: float, of: Callable[[Doubles], Any] | None
+    ) -> Doubles:
         from scipy.integrate import quad_vec
 
         def integrand(s: float) -> Doubles:

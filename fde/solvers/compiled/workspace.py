@@ -14,14 +14,16 @@ Complexes = NDArray[np.complex128]
 INT, REAL, POINTER = types.int64, types.float64, types.CPointer(types.float64)
 
 # Why the main loop returned, or why an evaluation failed.
-RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT, FORGOTTEN, RAISED = range(11)
+RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT, FORGOTTEN, RAISED = range(
+    11
+)
 # Flags of a lookup: of the derivative; with a delay that varies; inside an integral.
 DERIVATIVE, MOVING, SPREAD = 1, 2, 4
 # The order of a point that is no breaking point.
 SMOOTH = 99
 
 
-class Workspace:
+class Workspace(ctypes.Structure):
     """In Python an attribute is a number or an array; in a kernel it is a number or a bare pointer."""
 
     # The model. Its functions are all `double f(workspace, double s, double *out)`.
@@ -38,7 +40,9 @@ class Workspace:
     stage: Doubles
 
     # Kernels that are chosen at run time.
+    slopes: int  # `rhs`, or a wrapper of it
     lookup: int
+    delayed: int
     stepper: int
     restart: int
     crossing: int
@@ -72,6 +76,7 @@ class Workspace:
     exponent: float
     h_next: float
     last_error: float
+    suspect: float  # until this time there may be an undeclared jump
     time_scale: float
     steps: int
     rejected: int
@@ -152,28 +157,32 @@ class Workspace:
     tree: Doubles
     inexact: float  # the first time at which an integral missed its tolerance
 
-    def __init__(self) -> None:
-        self.__dict__["_struct"] = struct = _Struct()
-        self.__dict__["address"] = ctypes.addressof(struct)
+    @property
+    def address(self) -> int:
+        return ctypes.addressof(self)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._struct, name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _ARRAYS:
-            self.__dict__[name] = value = np.ascontiguousarray(value, _ARRAYS[name])
-            value = value.ctypes.data
-        setattr(self._struct, name, value)
+class _Array:
+    """A field that keeps an array alive, and shows the kernels its address."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._field, self._dtype = name, f"_{name}", _ARRAYS[name]
+
+    def __set__(self, w: Workspace, value: Any) -> None:
+        w.__dict__[self._name] = array = np.ascontiguousarray(value, self._dtype)
+        setattr(w, self._field, array.ctypes.data)
 
 
 _FIELDS = Workspace.__annotations__
 _ELEMENTS = {Doubles: "float64", Integers: "int64", Complexes: "complex128"}
 _ARRAYS = {name: np.dtype(_ELEMENTS[kind]) for name, kind in _FIELDS.items() if kind in _ELEMENTS}
 OFFSETS = {name: 8 * i for i, name in enumerate(_FIELDS)}
-
-
-class _Struct(ctypes.Structure):
-    _fields_ = [(name, ctypes.c_double if kind is float else ctypes.c_int64) for name, kind in _FIELDS.items()]
+Workspace._fields_ = [
+    (f"_{name}" if name in _ARRAYS else name, ctypes.c_double if kind is float else ctypes.c_int64)
+    for name, kind in _FIELDS.items()
+]
+for _name in _ARRAYS:
+    setattr(Workspace, _name, _Array(_name))
 
 
 class _WorkspaceType(types.Record):
