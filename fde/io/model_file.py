@@ -52,7 +52,8 @@ class ModelFile:
     def times(self) -> NDArray[np.float64]:
         """The times to report: the start, each ``every`` after it, and the end."""
         start, end = self.t_span
-        every = self.settings.get("every") or round_step((end - start) / 100)
+        least = 1.0 if start > 1500 and end - start >= 5 else 0.0  # calendar years
+        every = self.settings.get("every") or max(round_step((end - start) / 100), least)
         steps = max(math.ceil((end - start) / every - 1e-9), 1)
         return np.append(start + every * np.arange(steps), end)
 
