@@ -17,7 +17,7 @@ b, d, v = sp.symbols("b d v")
 
 
 def model(**params: float) -> fde.Population:
-    """Fertility ``b``, mortality ``d``, ``v`` young migrants in unit time, and a total of one at the start."""
+    """Fertility ``b``, mortality ``d``, ``v`` young migrants in unit time, and a total of one at first."""
     return fde.Population(b, d, "exp(-a)", "2*v*exp(-2*a)", params=PARAMS).with_params(params)
 
 

@@ -16,7 +16,7 @@ PARAMS |= {"b_y": 1.5, "d_y": 0.3, "alpha_y": 0.5, "c_yy": 0.4, "c_yx": 0.2}
 
 
 def model(fading: bool = True, **params: float) -> fde.Community:
-    """Fertility ``b * exp(-alpha*a)``, or ``b`` without ``fading``, and mortality ``d`` plus competition ``c``."""
+    """Fertility ``b * exp(-alpha*a)``, or ``b`` without ``fading``; mortality ``d``; competition ``c``."""
     species = {
         own: fde.Population(
             fertility=f"b_{own}*exp(-alpha_{own}*a)" if fading else f"b_{own}",

@@ -157,7 +157,8 @@ def delayed(expr: sp.Expr, lag: sp.Expr, states: Sequence[sp.Symbol]) -> sp.Expr
     """What ``expr`` was a time ``lag`` ago."""
     if lag == 0:
         return expr
-    return expr.xreplace({TIME: TIME - lag} | {x: sp.Function(x.name)(TIME - lag) for x in states})
+    when, present = TIME - lag, expr.free_symbols.intersection(states)
+    return expr.xreplace({TIME: when} | {x: sp.Function(x.name)(when) for x in present})
 
 
 def substituted(expr: sp.Expr, formulas: Mapping[sp.Symbol, sp.Expr], states: Sequence[sp.Symbol]) -> sp.Expr:

@@ -29,7 +29,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 @dataclass(frozen=True)
 class Term:
-    """``x**power * exp(rate*x)`` times ``cos(frequency*x)``, or its sine. Rounding does not part two terms."""
+    """``x**power * exp(rate*x)`` times ``cos(frequency*x)``, or its sine. Equality ignores rounding."""
 
     power: int = 0
     rate: sp.Expr = field(default=sp.S.Zero, compare=False)
@@ -74,17 +74,22 @@ def add(*parts: sp.Expr) -> sp.Expr:
         values = [probe(part) for part in parts]
         if abs(sum(values)) < _ROUNDING * sum(map(abs, values)) < math.inf:
             return sp.S.Zero
+    if not total.is_Atom and total.is_number and total.has(sp.Float) and not total.has(sp.Integral):
+        return total.evalf()
     return total
 
 
 def neat(expr: sp.Expr) -> sp.Expr:
     """The shortest of a few cheap rewritings of a small expression; a large one is left as it is."""
-    if expr.is_number and expr.has(sp.Float):
-        expr = expr.evalf()
     if expr.is_Float:
-        whole = round(expr)
-        return sp.Integer(whole) if 0 < abs(whole) < 1e6 and abs(expr - whole) < 4e-16 * abs(whole) else expr
-    if expr.is_Atom or expr.has(sp.Piecewise, sp.Integral) or sp.count_ops(expr) > _SMALL:
+        x = float(expr)
+        whole = 0.5 < abs(x) < 1e6 and abs(x - round(x)) < 4e-16 * abs(x)
+        return sp.Integer(round(x)) if whole else expr
+    if expr.is_Atom or expr.has(sp.Piecewise, sp.Integral, External):
+        return expr
+    if expr.is_number and expr.has(sp.Float) and (number := expr.evalf()).is_Float:
+        return neat(number)
+    if sp.count_ops(expr) > _SMALL:
         return expr
     expr = expr.xreplace({x: neat(x) for x in expr.atoms(sp.Float)})
     flat = sp.expand(expr, deep=False, multinomial=False, power_exp=False, power_base=False, log=False)
@@ -163,7 +168,7 @@ def antiderivative(kernel: Kernel) -> Kernel:
 
 def value(kernel: Kernel, x: sp.Expr) -> sp.Expr:
     """The kernel at ``x``. At infinity it is taken to have died out."""
-    return sp.S.Zero if x == sp.oo else add(*(c * term.at(x) for term, c in kernel.items()))
+    return sp.S.Zero if x == sp.oo else add(*(add(c * term.at(x)) for term, c in kernel.items()))
 
 
 def integral(kernel: Kernel, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:

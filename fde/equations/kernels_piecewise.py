@@ -232,8 +232,11 @@ def separate(expr: sp.Expr, kind: Callable[[sp.Basic], int | None], count: int) 
             return split(cos(x) * cos(y)) + split(-sin(x) * sin(y))
         if isinstance(node, sp.Piecewise):
             products, remaining = [], sp.S.One
-            for formula, condition in node.args:
-                products += times(split(remaining * holds(condition)), split(formula))
+            alike = kind(sp.Tuple(*(condition for _, condition in node.args))) is not None
+            for i, (formula, condition) in enumerate(node.args):
+                chosen = [(int(i == j), when) for j, (_, when) in enumerate(node.args)]
+                gate = sp.Piecewise(*chosen, (0, True)) if alike else remaining * holds(condition)
+                products += times(split(gate), split(formula))
                 remaining *= 1 - holds(condition)
             return products
         raise NotReducible(f"{node} does not separate into a sum of products")

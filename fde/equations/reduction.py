@@ -55,6 +55,8 @@ class _Chains:
         """The integrand as terms (kernel, factor outside, (function remembered, limits))."""
         if len(node.limits) > 1 or node.function.has(sp.Integral):
             raise NotReducible("it holds another integral; give that one an equation of its own")
+        if any(f.name.endswith("'") for f in node.atoms(AppliedUndef)):
+            raise NotReducible("it holds a derivative; integrate it by parts first")
         s = self.lag
         standard = in_lags(node) or node
         variable, lower, upper = standard.limits[0]
@@ -78,7 +80,7 @@ class _Chains:
 
         merged: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = {}
         for product in separate(function, kind, 3):
-            scale, inside = normalize(then(product[_INSIDE])).as_coeff_Mul()
+            scale, inside = normalize(then(product[_INSIDE])).as_independent(TIME, *self.states, as_Add=False)
             key = product[_OUTSIDE], inside
             merged[key] = merged.get(key, sp.S.Zero) + scale * product[_KERNEL]
         return [(kernel, outside, (inside, lower, upper)) for (outside, inside), kernel in merged.items()]
@@ -117,7 +119,7 @@ class _Chains:
                 total += sp.Piecewise((0, begun), (term, True))
             return total
 
-        if growing and lower != 0:
+        if growing and lower != 0 and any(map(switches, kernels)):
             raise NotReducible(f"cannot reduce {node}: put its shortest lag in the kernel, and start from 0")
         basis.close(self.rates, rate)
         for state, weight in basis.weights.items():

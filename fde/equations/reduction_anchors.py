@@ -6,6 +6,7 @@ run goes in stretches. At the end of each the states are compared with their int
 the difference decides how long a stretch may be.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,10 +19,14 @@ _MOST_RETRIES = 6
 
 
 class Check(NamedTuple):
-    """The state as its definitions give it, and the size of each component for judging errors."""
+    """The state as its definitions give it, and the size of each component for judging errors.
+
+    ``lost`` is any other relative error that a shorter stretch would have avoided.
+    """
 
     state: Array
     size: Array
+    lost: float = 0.0
 
 
 class _Stretches:
@@ -69,7 +74,7 @@ def joined(parts: Sequence[Solution]) -> Solution:
 
 
 def solve_anchored(
-    advance: Callable[[float, float, Check, Solution | None], Solution],
+    advance: Callable[[float, float, Check, list[Solution]], Solution],
     check: Callable[[Solution], Check],
     start: Check,
     stops: Sequence[float],
@@ -78,8 +83,9 @@ def solve_anchored(
 ) -> tuple[Solution, float]:
     """Solve from ``stops[0]`` to ``stops[-1]``, and return the solution and its largest relative drift.
 
-    ``advance(begin, end, start, earlier)`` solves one stretch, and ``check`` evaluates the definitions at the
-    end of a solution. A stretch ends at each stop. ``length`` is tried for the first.
+    ``advance(begin, end, start, earlier)`` solves the stretch after the ``earlier`` ones, and ``check``
+    evaluates the definitions at the end of a solution. A stretch ends at each stop.
+    The first tries ``length``.
     """
     parts: list[Solution] = []
     whole, now, worst, retries, previous = None, stops[0], 0.0, 0, np.inf
@@ -87,7 +93,7 @@ def solve_anchored(
         while now < stop:
             end = stop if now + 1.25 * length >= stop else now + length
             try:
-                part = advance(now, end, start, whole)
+                part = advance(now, end, start, parts)
             except SolverError as error:
                 if not isinstance(error.solution, Solution) or error.solution._dense is None:
                     raise
@@ -124,14 +130,13 @@ def solve_anchored(
 
 def _drift(state: Array, found: Check) -> float:
     gap = np.nan_to_num(abs(state - found.state), nan=np.inf)
-    return float(np.max(gap / (found.size + 1e-300)))
+    return float(np.max(gap / (found.size + 1e-300), initial=found.lost))
 
 
 def _until(solution: Solution, end: float) -> Solution:
-    span = solution._span[0], end
-    return Solution(
-        solution.t, solution.y, solution._dense, span=span, history=solution._history, breaks=solution._breaks
-    )
+    shorter = copy.copy(solution)
+    shorter._span = solution._span[0], end
+    return shorter
 
 
 def _early(solution: Solution, check: Callable[[Solution], Check]) -> float:

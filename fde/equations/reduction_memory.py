@@ -70,8 +70,10 @@ class Recall:
             return np.array([found.value[0], found.size[0]])
 
         upper = float(self._upper(t))
-        if upper < self._lower:
+        if upper < 0:
             raise ModelError(f"{self.memory.integral} starts after t = {t:g}; start the run later")
+        if upper < self._lower:
+            return over(upper, self._lower) * [-1, 1]
         if math.isfinite(upper):
             return over(self._lower, upper)
         total = over(self._lower, self._horizon)

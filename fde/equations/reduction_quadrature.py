@@ -38,9 +38,15 @@ class Integrals(NamedTuple):
 
 
 def integrate_rows(
-    function: Callable[[NDArray[np.intp], Array], Array], edges: Array, rtol: float
+    function: Callable[[NDArray[np.intp], Array], Array],
+    edges: Array,
+    rtol: float | Array,
+    together: bool = False,
 ) -> Integrals:
-    """Integrate ``function(row, x)`` over each row of rising ``edges``. It may add leading axes."""
+    """Integrate ``function(row, x)`` over each row of rising ``edges``. It may add leading axes.
+
+    With ``together``, the errors along those are judged by the largest integral.
+    """
     count = len(edges)
     row, column = np.nonzero(np.diff(edges, axis=1) > 0)
     left, right = edges[row, column], edges[row, column + 1]
@@ -64,7 +70,8 @@ def integrate_rows(
             parts = np.array_split(np.arange(row.size), 1 + row.size // _CHUNK)
             found = np.concatenate([rules(part) for part in parts], axis=-1)
             size = (totals + by_row(found, row))[1]
-            rough = (found[2] > rtol * size[..., row]).any(axis=tuple(range(found.ndim - 2)))
+            size = np.max(size, axis=tuple(range(size.ndim - 1))) if together else size
+            rough = (found[2] > (rtol * size)[..., row]).any(axis=tuple(range(found.ndim - 2)))
             rough &= (depth < _DEPTH) & (rough.sum() < _MOST_PANELS) & (right - left > 1e-13 * abs(right))
             totals = totals + by_row(found[..., ~rough], row[~rough])
             if not rough.any():

@@ -1,6 +1,5 @@
 """A system whose added states stand for integrals, and which knows how to start them."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -119,7 +118,7 @@ class ReducedSystem(System, Derivation):
     def _is_whole(self, history: Any, t_span: Any) -> bool:
         if isinstance(history, Mapping):
             return any(str(name) in self.definitions for name in history)
-        if isinstance(history, Solution) or isinstance(history, str | sp.Basic):
+        if isinstance(history, Solution | str | sp.Basic):
             return False
         if history is None:
             return True
@@ -193,13 +192,13 @@ class _Solver:
         jumps = [solution._span[0], *(t for t, order in solution._breaks.items() if order <= 2)]
         return self._evaluate(end, solution(end), solution, [*jumps, *self.options.seeds()], False)
 
-    def _advance(self, begin: float, end: float, start: Check, earlier: Solution | None) -> Solution:
+    def _advance(self, begin: float, end: float, start: Check, earlier: list[Solution]) -> Solution:
         options = self.options
         events = [self._event(i, earlier) for i in range(len(options.events or ()))]
         return System.solve(
             self.system,
             (begin, end),
-            self._history() if earlier is None else earlier,
+            earlier[-1] if earlier else self._history(),
             params={
                 name: x
                 for name, x in self.params.items()
@@ -213,7 +212,7 @@ class _Solver:
             rtol=options.rtol,
             atol=self.atol,
             max_step=options.max_step,
-            first_step=options.first_step if earlier is None else None,
+            first_step=None if earlier else options.first_step,
             nonnegative=np.flatnonzero(options.nonnegative).tolist(),
         )
 
@@ -230,11 +229,11 @@ class _Solver:
     def _on_own(self, change: Callable[[float, Array], Any]) -> Callable[[float, Array], Array]:
         return lambda t, y: np.append(change(t, y[: self.own].copy()), y[self.own :])
 
-    def _event(self, i: int, earlier: Solution | None) -> Any:
+    def _event(self, i: int, earlier: list[Solution]) -> Any:
         given: Any = (self.options.events or [])[i]
         call = _adapted(given, 3, (), "an event", "(t, y, past)")
         event: Any = lambda t, y, past: call(t, y[: self.own], past)  # noqa: E731
-        fired = len(earlier.t_events[i]) if earlier is not None and earlier.t_events else 0
+        fired = sum(len(part.t_events[i]) for part in earlier if part.t_events)
         event.direction, event.terminal = (
             getattr(given, "direction", 0),
             max((getattr(given, "terminal", 0) or 0) - fired, 0),
@@ -252,7 +251,7 @@ class _Solver:
                     self._advance, self._check, start, self.stops, length, tolerance
                 )
             else:
-                solution, drift = self._advance(options.t0, options.t1, start, None), 0.0
+                solution, drift = self._advance(options.t0, options.t1, start, []), 0.0
         except SolverError as error:
             error.solution = (
                 self._reported(error.solution) if isinstance(error.solution, Solution) else error.solution

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Protocol
 
@@ -10,15 +11,14 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from fde.equations.reduction_quadrature import Array, Integrals, integrate_rows
-from fde.errors import SolverError
 from fde.formulas import AGE, TIME, breaks, names_in, vectorized
 from fde.populations.integrals import panels
-from fde.populations.legendre import rule
 from fde.populations.reduced_form import Form
+from fde.populations.reduced_march import ORDER, march
 from fde.populations.reduced_pairs import by_age
+from fde.solvers.compiled.series import approximate
 
-_ORDER = 9
-_MOST_STEPS = 20_000
+_TABULATED = 3e-13
 _MOST_ENTRIES = 4_000_000
 
 
@@ -33,21 +33,41 @@ class Timeline(Protocol):
 
 
 class Known:
-    """A function of time, with the times at which it is not smooth."""
+    """A function of time, with the times at which it is not smooth. Up to an ``end`` it is tabulated once."""
 
-    def __init__(self, function: Callable[[Array], Array], times: Array) -> None:
-        self.function, self.breaks = function, (times,)
+    def __init__(self, function: Callable[[Array], Array], times: Array, end: float | None) -> None:
+        self.function, self.breaks, self.end = function, (times,), end
+
+    @cached_property
+    def _series(self) -> tuple[Array, Array] | None:
+        if self.end is None:
+            return None
+        lows, series, met = approximate(self.function, 0, self.end, self.breaks[0], _TABULATED, self._floor())
+        return (np.append(lows[::-1], self.end), series[::-1, 0].T) if met else None
+
+    def _floor(self) -> float:
+        """Rounding in the early values, which a function that starts from zero cannot get below."""
+        early = np.min(self.breaks[0], where=self.breaks[0] > 0, initial=self.end or 1) * np.linspace(
+            0.1, 0.9, 5
+        )
+        return 1e-3 * _TABULATED * abs(self.function(early)).max() + 1e-280
 
     def __call__(self, t: ArrayLike) -> Array:
         times = np.asarray(t, float)
-        return self.function(times.ravel()).reshape(times.shape)
+        if self._series is None:
+            return self.function(times.ravel()).reshape(times.shape)
+        edges, series = self._series
+        i = np.searchsorted(edges[1:-1], times, side="right")
+        x = np.clip(2 * (times - edges[i]) / (edges[i + 1] - edges[i]) - 1, -1, 1)
+        return np.polynomial.chebyshev.chebval(x, series[:, i], tensor=False)
 
 
 class Cohorts:
     """Densities, divided by the survival's shape. Without a timeline there are no births and no crowding."""
 
-    def __init__(self, form: Form, start: float, rtol: float = 1e-13) -> None:
-        self.form, self.start, self.rtol = form, start, rtol
+    def __init__(self, form: Form, end: float | None) -> None:
+        self.form, self.end, self.rtol = form, end, _TABULATED / 10
+        self._known: dict[tuple[str, int, bool], Known] = {}
         self.edges = form.grid.points
         self.levels = {c: np.array(levels, float) for c, levels in form.levels.items()}
         self._before = {
@@ -59,11 +79,7 @@ class Cohorts:
         migration = [c.migration for c in form.compartments.values()]
         self.ages = np.union1d(self.edges[np.isfinite(self.edges)], breaks(migration, AGE, 0, self.edges[-1]))
         self.first_ages = breaks(self._initial.values(), AGE, 0, self.edges[-1])
-        self.times = breaks(migration, TIME, start, start + 1e4)
-        self._oldest: float | None = None
-
-    def migration_times(self, name: str) -> Array:
-        return breaks(self.form.compartments[name].migration, TIME, self.start, self.start + 1e4)
+        self.times = breaks(migration, TIME, 0, end or 1e4)
 
     def shape(self, name: str, a: Array) -> Array:
         return vectorized(self._shapes[name], [AGE])(a)
@@ -76,9 +92,11 @@ class Cohorts:
 
     def migration(self, name: str, a: Array, t: Array, line: Timeline | None) -> Array:
         migration = self.form.compartments[name].migration
-        if line is None or names_in(migration) <= {AGE.name, TIME.name}:
+        if names_in(migration) <= {AGE.name, TIME.name}:
             return self._scaled(name, vectorized(migration, [AGE, TIME], "migration")(a, t), a)
         terms = self.form.products(migration).items()
+        if line is None:  # only at the start, when nobody has come yet
+            return np.zeros(np.broadcast(a, t).shape)
         return self._scaled(name, sum(line.value(f, t) * vectorized(p, [AGE])(a) for f, p in terms), a)
 
     def _piece(self, a: Array) -> NDArray[np.intp]:
@@ -110,49 +128,55 @@ class Cohorts:
         stops = np.hstack([young[:, None], np.tile(self.ages, (young.size, 1)), met, old[:, None]])
         return np.sort(np.clip(stops, young[:, None], old[:, None]), axis=1)
 
-    def _entering(self, name: str, young: Array, birth: Array, line: Timeline | None) -> Array:
-        values = self._scaled(name, vectorized(self._initial[name], [AGE], "initial")(young), young)
-        born = birth >= self.start if line else np.zeros(birth.size, bool)
+    def _entering(self, name: str, birth: Array, line: Timeline | None) -> Array:
+        """Each cohort's density at its birth or at the start."""
+        values, born = np.zeros(birth.size), birth >= 0
+        first = vectorized(self._initial[name], [AGE], "initial")(-birth[~born])
+        values[~born] = self._scaled(name, first, -birth[~born])
         if line and born.any():
             values[born] = line.births(name, birth[born])
         return values
 
     def along(
-        self, name: str, a: Array, t: Array, line: Timeline | None, first: bool = True, migrants: bool = True
+        self,
+        names: list[str],
+        a: Array,
+        t: Array,
+        line: Timeline | None,
+        first: bool = True,
+        migrants: bool = True,
     ) -> Array:
-        """The scaled density of those born or present at the start (``first``), and of later ``migrants``."""
-        birth, group = t - a, self.groups[name]
-        young = np.clip(self.start - birth, 0, a)
-        entering = np.array([self._entering(c, young, birth, line) if first else 0 * a for c in group])
+        """The scaled densities of the born and the initial members (``first``), and of ``migrants``."""
+        birth, group = t - a, list(dict.fromkeys([*names, *(c for name in names for c in self.groups[name])]))
+        young = np.clip(-birth, 0, a)
+        entering = np.array([self._entering(c, birth, line) if first else 0 * a for c in group])
         migrants &= any(self.form.compartments[c].migration != 0 for c in group)
         if len(group) > 1:
             chunks = np.array_split(
-                np.arange(a.size), 1 + a.size * (_ORDER * len(group)) ** 2 // _MOST_ENTRIES
+                np.arange(a.size), 1 + a.size * (ORDER * len(group)) ** 2 // _MOST_ENTRIES
             )
             parts = [
                 self._march(group, entering.T[i], young[i], a[i], birth[i], line, migrants) for i in chunks
             ]
-            return np.concatenate(parts)
+            return np.concatenate(parts).T[: len(names)]
+        name = names[0]
         density = entering[0] * self._staying(name, young, a, birth, line) if first else entering[0]
+        if migrants and name not in self.form.relays and not (line and self.form.hazards[name]):
+            below = np.searchsorted(self.edges, a) - 1  # start from those known to have passed the last edge
+            for edge in np.unique(below[(below > 0) & (self.edges[below] > young)]) if self.end else ():
+                (i,) = np.nonzero((below == edge) & (self.edges[edge] > young))
+                young[i] = self.edges[edge]
+                passed = self.known(name, int(edge), True)(birth[i] + young[i])
+                density[i] += passed * self._staying(name, young[i], a[i], birth[i], None)
         if migrants:
 
             def arriving(row: NDArray[np.intp], x: Array) -> Array:
                 stay = self._staying(name, x, a[row], birth[row], line)
                 return self.migration(name, x, birth[row] + x, line) * stay
 
-            density = density + integrate_rows(arriving, self._stops(young, a, birth, line), self.rtol).value
-        return density
-
-    def _matrices(self, group: list[str], piece: NDArray[np.intp], t: Array, line: Timeline | None) -> Array:
-        matrix = np.zeros((*t.shape, len(group), len(group)))
-        for transfer, levels in self.form.transfers:
-            if transfer.source in group and (line or transfer.factor == 1):
-                factor = line.value(transfer.factor, t) if line and transfer.factor != 1 else 1.0
-                rate, j = factor * np.array(levels, float)[piece, None], group.index(transfer.source)
-                matrix[..., j, j] -= rate
-                if transfer.target in group:
-                    matrix[..., group.index(transfer.target), j] += rate
-        return matrix
+            rtol = self.rtol / np.clip(self.shape(name, a), 1e-11, 1)  # a shape near zero is mostly rounding
+            density = density + integrate_rows(arriving, self._stops(young, a, birth, line), rtol).value
+        return density[None]
 
     def _march(
         self,
@@ -164,89 +188,84 @@ class Cohorts:
         line: Timeline | None,
         migrants: bool,
     ) -> Array:
-        """Follow cohorts through compartments that feed each other, by an adaptive Galerkin method."""
-        gauss, size = rule(_ORDER), _ORDER * len(group)
-        stops, age, step, y = self._stops(young, old, birth, line), young.copy(), old - young, y.copy()
-        tolerance = max(100 * self.rtol, 1e-10)  # the end of a step is far more accurate than its inside
-        for _ in range(_MOST_STEPS):
-            (i,) = np.nonzero(age < old)
-            if not i.size:
-                return y[:, 0]
-            stop = np.where(stops[i] > age[i, None], stops[i], np.inf).min(axis=1)
-            end = np.minimum(stop, age[i] + step[i])
-            h = end - age[i]
-            x = age[i, None] + h[:, None] * gauss.nodes
-            matrix = self._matrices(group, self._piece(age[i]), birth[i, None] + x, line)
-            known = np.repeat(y[i, None], _ORDER, axis=1)
-            if migrants:
-                source = np.stack([self.migration(c, x, birth[i, None] + x, line) for c in group], axis=-1)
-                known += h[:, None, None] * (gauss.galerkin @ source)
-            blocks = (
-                gauss.galerkin[:, None, :, None] * (h[:, None, None, None] * matrix).swapaxes(1, 2)[:, None]
-            )
-            system = np.eye(size) - blocks.reshape(-1, size, size)
-            inside = np.linalg.solve(system, known.reshape(-1, size, 1)).reshape(known.shape)
-            tail = abs(gauss.coefficients[-2:] @ inside).sum(axis=1).max(axis=1)
-            ratio = tail / (tolerance * abs(inside).max(axis=(1, 2)) + 1e-300)
-            good = (ratio <= 1) | (h < 1e-11 * old[i])
-            y[i[good]], age[i[good]] = gauss.end @ inside[good], end[good]
-            scaled = h * np.clip(0.8 * (ratio + 1e-30) ** (-1 / (_ORDER - 2)), 0.1, 5)
-            step[i] = np.where(good & (end == stop), np.maximum(step[i], scaled), scaled)
-        raise SolverError('a cohort could not be followed to the age asked for; use method="characteristics"')
+        """Follow cohorts through compartments that feed each other."""
+        moves = [
+            (p, np.array(x, float))
+            for p, x in self.form.transfers
+            if p.source in group and (line or p.factor == 1)
+        ]
+
+        def rates(rows: NDArray[np.intp], a: Array) -> tuple[Array, Array]:
+            t, piece = birth[rows, None] + a, self._piece(a)
+            factors = {f: line.value(f, t) for f in {p.factor for p, _ in moves} - {1} if line}
+            matrix, source = np.zeros((*a.shape, len(group), len(group))), np.zeros((*a.shape, len(group)))
+            for move, levels in moves:
+                rate, j = factors.get(move.factor, 1.0) * levels[piece], group.index(move.source)
+                matrix[..., j, j] -= rate
+                if move.target in group:
+                    matrix[..., group.index(move.target), j] += rate
+            for j, name in enumerate(group if migrants else ()):
+                source[..., j] = self.migration(name, a, t, line)
+            return matrix, source
+
+        return march(rates, y, self._stops(young, old, birth, line), self.rtol)
 
     def survivors(self, name: str, edge: int) -> dict[str, float]:
         """The share of each compartment's newborns who are in ``name`` at an edge."""
         group = self.groups[name]
         zero = np.zeros(len(group))
         shares = self._march(group, np.eye(len(group)), zero, zero + self.edges[edge], zero, None, False)
-        return dict(zip(group, shares.tolist(), strict=True))
+        return dict(zip(group, shares[:, 0].tolist(), strict=True))
 
     def known(self, name: str, edge: int, migrants: bool) -> Known:
         """The density at an edge of the migrants since the start, or else of those alive at the start."""
         age = self.edges[edge]
         ages = self.ages if migrants else np.union1d(self.ages, self.first_ages)
-        moments = np.append(self.start, self.times if migrants else [])
+        moments = np.append(0, self.times if migrants else [])
+
+        if (name, edge, migrants) in self._known:
+            return self._known[name, edge, migrants]
 
         def density(t: Array) -> Array:
-            when = np.clip(t, self.start, math.inf if migrants else self.start + age)
-            return self.along(name, np.full(t.size, age), when, None, not migrants, migrants)
+            when = np.clip(t, 0, math.inf if migrants else np.nextafter(age, 0))
+            return self.along([name], np.full(t.size, age), when, None, not migrants, migrants)[0]
 
-        return Known(density, np.unique(moments[:, None] + age - ages[ages <= age]))
+        times = np.unique(moments[:, None] + age - ages[ages <= age])
+        end = self.end if migrants or self.end is None else min(self.end, age)
+        return self._known.setdefault((name, edge, migrants), Known(density, times, end))
 
-    def oldest(self, end: float) -> float:
+    @cached_property
+    def oldest(self) -> float:
         """An age beyond which neither the initial density nor migration has anyone to speak of."""
-        if self._oldest is None:
-            self._oldest = self.edges[-1]
-            if math.isinf(self._oldest):
-                times = np.linspace(self.start, end, 7)[:, None, None]
-                self._oldest = 1.0
-                for name, c in self.form.compartments.items():
-                    terms = (
-                        self.form.products(c.migration).values()
-                        if name in self.form.relays
-                        else [c.migration]
-                    )
-                    for expr in {self._initial[name], *terms} - {0}:
-                        f = vectorized(
-                            expr.xreplace(dict.fromkeys(self.form.structure.feedbacks(), 1)), [AGE, TIME]
-                        )
-                        cuts = [0, *breaks(expr, AGE), math.inf]
-                        edges, mass = panels(lambda a, f=f: abs(f(a, times)).sum(axis=0), cuts, "a density")  # type: ignore[misc]
-                        tail = np.cumsum(mass[::-1])[::-1]
-                        self._oldest = max(self._oldest, edges[(tail > 1e-22 * tail[0]).sum()])
-        return self._oldest
+        if math.isfinite(self.edges[-1]):
+            return self.edges[-1]
+        times, oldest = np.linspace(0, self.end or 0, 7)[:, None, None], 1.0
+        anyone = dict.fromkeys(self.form.structure.feedbacks(), 1)
+        for name, c in self.form.compartments.items():
+            for expr in {self._initial[name], c.migration.xreplace(anyone)} - {0}:
+                f, cuts = (
+                    vectorized(expr, [AGE, TIME]),
+                    [0, *breaks(expr, AGE, 0, float(c.max_age)), float(c.max_age)],
+                )
+                edges, mass = panels(
+                    lambda a, f=f: abs(f(a, times)).sum(axis=0), cuts, f"the density of {name}"
+                )  # type: ignore[misc]
+                tail = np.cumsum(mass[::-1])[::-1]
+                oldest = max(oldest, edges[(tail > 1e-22 * tail[0]).sum()])
+        return oldest
 
     def moments(
         self,
-        name: str,
-        weights: Callable[[Array], Array],
+        names: list[str],
+        weights: Sequence[Callable[[Array], Array]],
         t: Array,
         ages: Sequence[float],
         line: Timeline | None,
+        born_only: bool = False,
     ) -> Integrals:
-        """At each time, the integrals of some weights times the scaled density between two ages."""
-        elapsed = (t - self.start)[:, None]
-        top = np.minimum(min(ages[1], self.edges[-1]), elapsed + self.oldest(float(t.max())))
+        """By compartment, weight and time, the integrals of weight times scaled density between two ages."""
+        elapsed = t[:, None]
+        top = np.minimum(min(ages[1], self.edges[-1]), elapsed + (0 if born_only else self.oldest))
         spread = 2.0 ** np.arange(-2, math.log2(max(top.max(), 1)))
         migration = self.ages if any(c.migration != 0 for c in self.form.compartments.values()) else []
         shifted = np.concatenate([[0], self.first_ages, migration, spread if len(self.ages) < 8 else []])
@@ -256,9 +275,20 @@ class Cohorts:
         cuts = np.sort(np.clip(cuts, ages[0], np.maximum(top, ages[0])), axis=1)
 
         def integrand(row: NDArray[np.intp], a: Array) -> Array:
-            density = self.along(name, a.ravel(), np.broadcast_to(t[row], a.shape).ravel(), line).reshape(
-                a.shape
+            when = np.broadcast_to(t[row], a.shape).ravel()
+            density = self.along(names, a.ravel(), when, line, True, not born_only).reshape(
+                len(names), 1, *a.shape
             )
-            return np.where(density == 0, 0, weights(a) * density)
+            return np.where(density == 0, 0, np.array([weight(a) for weight in weights]) * density)
 
-        return integrate_rows(integrand, cuts, 10 * self.rtol)
+        return integrate_rows(integrand, cuts, 10 * self.rtol, together=len(names) > 1)
+
+    def outsiders(self, name: str, weight: sp.Expr) -> Known:
+        """The integral of a weight over those who were alive at the start, and migrants."""
+        weights = [vectorized(weight, [AGE])]
+
+        def integral(t: Array) -> Array:
+            return self.moments([name], weights, t, (0, math.inf), None).value[0, 0]
+
+        spans = (self.ages[:, None] - np.union1d(self.ages, self.first_ages)).ravel()
+        return Known(integral, np.unique(np.append(0, self.times)[:, None] + spans[spans >= 0]), self.end)

@@ -11,7 +11,6 @@ a combination of the earlier ones.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from functools import cache
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -21,8 +20,8 @@ from fde.equations.kernels import add, fingerprint, gather, neat
 from fde.equations.reduction_basis import Atom, Basis, Weight, jumps, slope
 from fde.errors import NotReducible
 from fde.formulas import TIME
-from fde.populations.reduced_form import Form, Piece, blame
 from fde.populations.reduced_forcing import Forcing
+from fde.populations.reduced_form import Form, Piece, blame
 from fde.populations.reduced_pairs import PAIRS
 from fde.populations.structure import ONE, ZERO
 
@@ -30,7 +29,7 @@ _TINY = sp.Float(1e-280)
 
 
 class Equations:
-    """The reduced system of a `Form`, started at the time ``start``.
+    """The reduced system of a `Form`, which starts at t = 0. With an ``end`` it is made ready to be solved.
 
     Attributes
     ----------
@@ -46,18 +45,18 @@ class Equations:
         The states that the dynamics needs. The others only keep count.
     """
 
-    def __init__(self, form: Form, start: sp.Expr = ZERO, numeric: bool = False) -> None:
-        self.form, self.start, self.taken = form, start, set(form.taken)
-        self.forcing = Forcing(form, start, numeric)
+    def __init__(self, form: Form, end: float | None = None) -> None:
+        self.form, self.taken = form, set(form.taken)
+        self.forcing = Forcing(form, end)
         structure = form.structure
         self._part = {c: part for part, names in reversed(structure.parts.items()) for c in names}
-        self._family = cache(self._family_of)
-        self.basis = Basis(self._family, lambda _: unused("A", self.taken), normalize=True)
+        self.basis = Basis(self._family_of, lambda _: unused("A", self.taken), normalize=True)
         self.rates: dict[sp.Symbol, sp.Expr] = {}
         self.formulas: dict[sp.Symbol, sp.Expr] = {}
         self.passing: dict[sp.Symbol, tuple[sp.Expr, sp.Expr]] = {}
         self.clocks: dict[sp.Expr, sp.Symbol] = {}
         self.edges: dict[tuple[str, int], sp.Expr] = {}
+        self._closed: dict[tuple[sp.Symbol, bool], sp.Expr] = {}
         self._touching = defaultdict(list)
         for piece, levels in form.transfers:
             for name in {piece.source, piece.target} - {None}:
@@ -103,7 +102,10 @@ class Equations:
         total = ZERO
         for factor, group in groups.items():
             weight = self.form.weight((piece.source, piece.profile, piece.what) for piece in group)
-            total += factor * self._express(weight, name if list(groups) == [1] else None)
+            if self.forcing.apart:
+                total += factor * (self._express(weight) + self.forcing.outsiders(weight, self.clock))
+            else:
+                total += factor * self._express(weight, name if list(groups) == [1] else None)
         return total
 
     def _express(self, weight: Weight, name: sp.Symbol | None = None) -> sp.Expr:
@@ -163,7 +165,7 @@ class Equations:
         moving = [p for p, x in form.transfers if p.target in group and p.factor != 1 and any(x[:edge])]
         if len(group) > 1 and (moving or any(self._varying(c, edge) != hazards for c in group)):
             raise NotReducible(
-                f"before it, members pass from {group[1]} to {name} while their rates change with time or totals"
+                f"before it, members pass from {group[1]} to {name} while rates vary with time or totals"
             )
         thinning = sp.exp(-sp.Add(*(self._exposure(f, levels, edge) for f, levels in hazards.items())))
         shares = self.forcing.survivors(name, edge, group).items()
@@ -176,9 +178,7 @@ class Equations:
         else:
             arrived = self.forcing.arrivals(name, edge, group)
         first = self.forcing.initial(name, edge, group)
-        opening = sp.Piecewise(
-            (first, sp.Lt(TIME, self.start + age, evaluate=False)), (born, True), evaluate=False
-        )
+        opening = sp.Piecewise((first, sp.Lt(TIME, age, evaluate=False)), (born, True), evaluate=False)
         return born * thinning + arrived[0], (opening if first != born else born) * thinning + arrived[1]
 
     def _varying(self, name: str, edge: int) -> dict[sp.Expr, list[sp.Expr]]:
@@ -203,9 +203,15 @@ class Equations:
 
     def closed(self, expr: sp.Expr, opening: bool = False) -> sp.Expr:
         """An expression in the states alone."""
+        densities = [x for x in expr.free_symbols if x in self.passing]
+        for x in densities:
+            if (x, opening) not in self._closed:
+                self._closed[x, opening] = self.closed(self.passing[x][opening], opening)
+        return self._in_states(expr, opening).xreplace({x: self._closed[x, opening] for x in densities})
+
+    def _in_states(self, expr: sp.Expr, opening: bool) -> sp.Expr:
         totals = self.form.structure.totals
         names = [*self.rates, *self.formulas, *self.form.denominators]
-        expr = self.shown(expr, opening)
         expr = substituted(expr, {x: f for x, f in self.formulas.items() if x.name not in totals}, names)
         guard = _TINY if opening else ZERO  # there may be no mature singles at all
         expr = substituted(expr, {x: f + guard for x, f in self.form.denominators.items()}, names)
@@ -221,5 +227,5 @@ class Equations:
         if past is not None:
             past = past.xreplace({TIME: when})
         elif formula.has(TIME):
-            past = delayed(formula.xreplace({TIME: self.start}), TIME - when, list(self.rates))
-        return term if past is None else sp.Piecewise((past, when < self.start), (term, True))
+            past = delayed(formula.xreplace({TIME: ZERO}), TIME - when, list(self.rates))
+        return term if past is None else sp.Piecewise((past, when < ZERO), (term, True))

@@ -11,7 +11,7 @@ from fde.equations.kernels import Kernel, add, antiderivative, expand, integral,
 from fde.equations.kernels_piecewise import Grid, written
 from fde.equations.reduction_basis import Atom, Weight, branches
 from fde.errors import ModelError, NotReducible
-from fde.formulas import AGE, TIME, External, Table, names_in
+from fde.formulas import AGE, TIME, External, Table, bind, names_in, vectorized
 from fde.populations.integrals import over_ages
 from fde.populations.reduced_cohorts import Cohorts, Known
 from fde.populations.reduced_form import Form, blame
@@ -20,29 +20,62 @@ from fde.populations.reduced_survival import kernel_of
 from fde.populations.structure import ONE, ZERO
 
 _FEW_PIECES = 8
+_FEW_TERMS = 12
 _SLOWEST = 0.05
 
 
-class NeedsValues(NotReducible):
-    """This reduction can be carried out only with numbers for all the parameters."""
-
-
 class Forcing:
-    """Each function is in closed form where it has a short one. Otherwise it is left as an integral or,
-    with ``numeric``, as a function that is known by its values. All are divided by the survival's shape.
+    """Each function is in closed form where it has a short one, and is otherwise left as an integral.
+
+    For a run with an ``end`` they are tabulated instead. All are divided by the survival's shape. Where that
+    falls to zero at an age that still has people, their weighted totals are infinite, so they are kept
+    ``apart``: the states then count only those born since the start.
     """
 
-    def __init__(self, form: Form, start: sp.Expr, numeric: bool) -> None:
-        self.form, self.start, self.numeric = form, start, numeric
+    def __init__(self, form: Form, end: float | None) -> None:
+        self.form, self.end, self.numeric = form, end, end is not None
         self.conditions: list[sp.Basic] = []
         self._grids: dict[sp.Expr, Grid | None] = {}
         self._curves: dict[str, sp.Expr] = {}
+        self.unbounded = any(map(self._is_unbounded, form.structure.names))
+        self.apart = self.numeric and self.unbounded
 
     @cached_property
     def cohorts(self) -> Cohorts:
         if unknown := self.form.structure.unknowns() - set(map(str, self.form.denominators)):
-            raise NeedsValues(f"with moves before it, {', '.join(sorted(unknown))} must be given in params")
-        return Cohorts(self.form, float(self.start))
+            raise NotReducible(f"with moves before it, {', '.join(sorted(unknown))} must be given in params")
+        return Cohorts(self.form, self.end)
+
+    def _is_unbounded(self, name: str) -> bool:
+        c, (_, shapes, reach) = self.form.compartments[name], self.form.declines[name]
+        last = self.form.grid.points[reach]
+        if not shapes[reach - 1].has(AGE) or np.isinf(last):
+            return False
+        ages, times = last * (1 - np.array([[1e-4], [1e-7]])), np.linspace(0, self.end or 0, 33)
+        anyone = dict.fromkeys(self.form.structure.feedbacks(), 1)
+        people = abs(by_age(c.initial)) + abs(c.migration.xreplace(anyone))
+        ratio = bind(people / shapes[reach - 1], self.form.grid.values)
+        if names_in(ratio) - {AGE.name, TIME.name}:
+            return False
+        near, nearer = vectorized(ratio, [AGE, TIME])(ages, times).max(axis=1)
+        return bool(nearer > 1.5 * near)
+
+    def outsiders(self, weight: Weight, clock: Callable[[sp.Expr], sp.Symbol]) -> sp.Expr:
+        """The integral of a weight over those who are kept apart."""
+        total, form = ZERO, self.form
+        for source, formulas in branches(weight, form.grid).items():
+            c, hazards = form.compartments[str(source)], form.hazards[str(source)]
+            uneven = any(len(set(levels)) > 1 for levels in hazards.values())
+            if uneven or c.name in form.relays or form.structure.flows or (hazards and c.migration != 0):
+                raise NotReducible(
+                    "cannot reduce a survival that falls to zero at an age with initial members or migrants, "
+                    'together with moves, or crowding of migrants or by age. Use method="characteristics"'
+                )
+            known = External.of(
+                self.cohorts.outsiders(c.name, form.grid.formula(formulas)), "outsiders", TIME
+            )
+            total += known * sp.exp(-sp.Add(*(levels[0] * clock(f) for f, levels in hazards.items())))
+        return total
 
     def survival(self, name: str, edge: int | None = None) -> sp.Expr:
         """The share who stay to each age below an edge, if the totals and time play no part."""
@@ -65,9 +98,9 @@ class Forcing:
         if self.form.hazards[name] or any(p.target for p, _ in self.form.transfers if p.source == name):
             raise NotReducible("cannot reduce past_births or past_migration unless mortality is by age alone")
         survival, x = self.survival(name), sp.Symbol("x" if "x" not in self.form.taken else "x_0")
-        density += survival * c.past_births.xreplace({TIME: self.start - AGE})
+        density += survival * c.past_births.xreplace({TIME: -AGE})
         if c.past_migration != 0:
-            arriving = (c.past_migration / survival).xreplace({AGE: x, TIME: self.start - AGE + x})
+            arriving = (c.past_migration / survival).xreplace({AGE: x, TIME: x - AGE})
             density += survival * sp.Integral(arriving, (x, 0, AGE))
         return density
 
@@ -86,7 +119,7 @@ class Forcing:
         self, profile: sp.Expr, times: Callable[[int], sp.Expr]
     ) -> Iterator[tuple[sp.Expr, sp.Expr, sp.Expr]]:
         """The branches and limits of a profile times a formula for each interval of the form's grid."""
-        finer = None if profile.has(External) else self._finer(profile)
+        finer = None if self.numeric or profile.has(External) else self._finer(profile)
         if finer is None:
             raise NotReducible(f"{profile} has no closed form")
         pieces = np.searchsorted(self.form.grid.points, finer.points[:-1], side="right") - 1
@@ -100,6 +133,8 @@ class Forcing:
     def _kernel(self, formula: sp.Expr, reach: sp.Expr) -> Kernel:
         kernel = kernel_of(formula)
         speeds = [abs(x) for term in kernel if (x := term.rate + sp.I * term.frequency).is_number]
+        if len(kernel) > _FEW_TERMS and not formula.free_symbols - {AGE, TIME}:
+            raise NotReducible("the closed form would be long")
         if reach.is_number and any(0 < x * reach < _SLOWEST for x in speeds if x != 0):
             raise NotReducible("the closed form would lose digits")
         return kernel
@@ -121,14 +156,14 @@ class Forcing:
             limits = grid.edges[used[0]], grid.edges[used[-1] + 1]
             integrand = grid.formula(plain[: used[-1] + 1]) * profile
         whole = sp.Integral(integrand, (AGE, *limits))
-        if not names_in(whole):
+        if not names_in(whole) and not self.unbounded:
             try:
                 return sp.Float(over_ages(integrand, *map(float, limits), np.zeros(1), what)[0])
             except ModelError as error:
                 raise NotReducible(f"cannot reduce with the weight {integrand / profile}: {error}") from None
         if self.numeric and names_in(whole) == {TIME.name}:
             function = partial(over_ages, integrand, *map(float, limits), what=what)
-            return External.of(Known(function, self.cohorts.migration_times(name)), what, TIME)
+            return External.of(Known(function, self.cohorts.times, self.end), what, TIME)
         return whole
 
     def initial_value(self, weight: Weight) -> sp.Expr:
@@ -148,6 +183,8 @@ class Forcing:
 
     def migration(self, weight: Weight) -> sp.Expr:
         """What migration adds to a state in unit time."""
+        if self.apart:
+            return ZERO
         moved = {
             atom: c for atom, c in weight.items() if self.form.compartments[str(atom.source)].migration != 0
         }
@@ -171,18 +208,18 @@ class Forcing:
 
     def initial(self, name: str, edge: int, group: list[str]) -> sp.Expr:
         """The density at an edge of those who were alive at the start."""
-        if all(self.density(c) == 0 for c in group):
+        if self.apart or all(self.density(c) == 0 for c in group):
             return ZERO
-        if len(group) > 1:
+        if self.numeric or len(group) > 1:
             return External.of(self.cohorts.known(name, edge, migrants=False), "initial_cohort", TIME)
-        then = {AGE: self.form.grid.edges[edge] + self.start - TIME}
+        then = {AGE: self.form.grid.edges[edge] - TIME}
         return self.survivors(name, edge, group)[name] * (
             self.density(name) / self.survival(name, edge)
         ).subs(then)
 
     def arrivals(self, name: str, edge: int, group: list[str]) -> tuple[sp.Expr, sp.Expr]:
         """The density at an edge of those who came since the start: for ever after, and from the start on."""
-        if all(self.form.compartments[c].migration == 0 for c in group):
+        if self.apart or all(self.form.compartments[c].migration == 0 for c in group):
             return ZERO, ZERO
         age = self.form.grid.edges[edge]
         try:
@@ -195,10 +232,11 @@ class Forcing:
         arriving = self.form.compartments[name].migration.xreplace({TIME: TIME - age + AGE}) / self.survival(
             name, edge
         )
-        share, youngest = self.survivors(name, edge, group)[name], sp.Max(0, age + self.start - TIME)
-        return share * sp.Integral(arriving, (AGE, 0, age)), share * sp.Integral(
-            arriving, (AGE, youngest, age)
-        )
+        share, youngest = self.survivors(name, edge, group)[name], sp.Max(0, age - TIME)
+        later = sp.Integral(arriving, (AGE, 0, age))
+        if not names_in(later) and not self.unbounded:
+            later = sp.Float(over_ages(arriving, 0.0, float(age), np.zeros(1), "migration")[0])
+        return share * later, share * sp.Integral(arriving, (AGE, youngest, age))
 
     def _closed_arrivals(self, name: str, edge: int) -> tuple[sp.Expr, sp.Expr]:
         age = self.form.grid.edges[edge]
@@ -209,16 +247,16 @@ class Forcing:
             for formula, left, right in self._parts(profile, partial(self._staying, name, edge)):
                 by_lag = formula.xreplace({AGE: age - AGE}) * factor.xreplace({TIME: TIME - AGE})
                 primitive = antiderivative(self._kernel(by_lag, age))
-                first, last, now = (value(primitive, x) for x in (age - right, age - left, TIME - self.start))
-                early = [(ZERO, self.start + age - right > TIME)] if right != age else []
+                first, last, now = (value(primitive, x) for x in (age - right, age - left, TIME))
+                early = [(ZERO, age - right > TIME)] if right != age else []
                 whole, part = self._tidied(last - first), self._tidied(now - first)
                 later += whole
-                always += sp.Piecewise(*early, (part, self.start + age - left > TIME), (whole, True))
+                always += sp.Piecewise(*early, (part, age - left > TIME), (whole, True))
         return later, always
 
     def _tidied(self, formula: sp.Expr) -> sp.Expr:
         try:
-            return written(expand(formula, TIME).items(), TIME) if self.start == 0 else formula
+            return written(expand(formula, TIME).items(), TIME)
         except NotReducible:
             return formula
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from fde.equations.derivation import unused
 from fde.equations.kernels import ONE as CONSTANT
@@ -113,8 +114,8 @@ class Form:
     def moves_with_time(self, expr: sp.Basic) -> bool:
         return bool(names_in(expr) & self._moving)
 
-    def products(self, expr: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-        """An expression as ``{factor: profile}``."""
+    def products(self, expr: sp.Expr, apart: bool = False) -> dict[sp.Expr, sp.Expr]:
+        """An expression as ``{factor: profile}``. With ``apart``, no factor keeps a constant term."""
 
         def kind(part: sp.Basic) -> int | None:
             return 0 if not self.moves_with_time(part) else None if part.has(AGE) else 1
@@ -123,14 +124,21 @@ class Form:
             raise NotReducible(f"{expr} depends on {other}")
         merged: dict[sp.Expr, sp.Expr] = defaultdict(lambda: ZERO)
         for profile, factor in separate(expr, kind, 2):
-            merged[factor] += profile
+            moving = [x for x in factor.free_symbols | factor.atoms(AppliedUndef) if x.name in self._moving]
+            for part in factor.as_independent(*moving, as_Add=True) if apart and moving else [factor]:
+                scale, rest = part.as_independent(*moving, as_Add=False) if moving else (part, ONE)
+                if part != 0:
+                    merged[rest] += scale * profile
         return merged
 
     def pieces(self, source: str, target: str | None, expr: sp.Expr, role: str) -> list[Piece]:
         what = f"the rate from {source} to {target}" if role == "rate" else f"the {role} of {source}"
         what = what.removesuffix(" of natives")
         with blame(what):
-            return [Piece(source, target, *product, what) for product in self.products(expr).items()]
+            return [
+                Piece(source, target, *product, what)
+                for product in self.products(expr, role != "fertility").items()
+            ]
 
     def _lay_out(self, moves: list[Piece], profiles: list[sp.Expr], params: Mapping[str, float]) -> None:
         tops = list(dict.fromkeys(c.max_age for c in self.compartments.values()))

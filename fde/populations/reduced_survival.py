@@ -1,11 +1,12 @@
 """Survival as a constant hazard on each interval of age, times a shape that holds whatever is left."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import sympy as sp
 
 from fde.equations.kernels import MAX_DEGREE, Kernel, add, expand, neat, probe
-from fde.equations.kernels_piecewise import Grid
+from fde.equations.kernels_piecewise import Grid, written
 from fde.errors import NotReducible
 from fde.formulas import AGE
 from fde.populations.structure import ONE, ZERO, Compartment
@@ -28,9 +29,16 @@ def decline(c: Compartment, mortality: sp.Expr, grid: Grid) -> Decline:
         kernel = expand(survival, AGE)
         if not kernel:
             return Decline(levels, shapes, i)
-        term, rate = next(iter(kernel)), ZERO
-        if len(kernel) == 1 and not term.power and term.frequency == 0:
-            survival, rate = kernel[term] * term.at(left), -term.rate
+        rates = [term.rate for term in kernel]
+        rate = (
+            -max(rates, key=lambda x: probe(x).real)
+            if all(x.is_number for x in rates) or len(set(rates)) == 1
+            else ZERO
+        )
+        rest = [
+            (replace(term, rate=add(term.rate, rate)), c * sp.exp(-rate * left)) for term, c in kernel.items()
+        ]
+        survival = written(rest, AGE)
         level, polynomial = _integrated(grid.branch(mortality, i))
         bend = polynomial / polynomial.xreplace({AGE: left})
         shape, before = neat(survival * sp.exp(moved) * carried) * bend, shapes[i - 1] if i else ONE
@@ -48,7 +56,7 @@ def _tame(expr: sp.Expr) -> bool:
 
 
 def _integrated(mortality: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """The constant m and polynomial Q for which the mortality is m - Q'/Q, so that survival is Q exp(-m a)."""
+    """The constant m and polynomial Q that make the mortality m - Q'/Q, and survival Q exp(-m a)."""
     if not mortality.has(AGE):
         return mortality, ONE
     if _tame(mortality) and mortality.is_rational_function(AGE):
