@@ -167,6 +167,18 @@ def test_an_event_may_read_the_past():
     np.testing.assert_allclose(sol.t_events[0], [1])
 
 
+def test_an_event_may_be_a_formula():
+    sol = System({"x": "k"}, {"k": 2}).solve((0, 5), 0, events=["x - 3", "x(t - 1) - k"])
+    np.testing.assert_allclose(sol.t_events, [[1.5], [2]])
+
+
+@pytest.mark.parametrize("method", ["auto", "DOP853"])
+def test_a_delay_that_reads_the_past(method):
+    system = System({"x": "cos(t) - x(t - 1 - x(t - 0.5)**2) + sin(t - 1 - sin(t - 0.5)**2)"})
+    sol = system.solve((0, 4), np.sin, method=method)
+    np.testing.assert_allclose(sol["x"], np.sin(sol.t), atol=1e-5)
+
+
 def test_outputs_do_not_change_the_answer_and_long_runs_forget():
     t = np.linspace(0, 2e5, 101)
     kept = MACKEY_GLASS.solve((0, 2e5), 1.2)

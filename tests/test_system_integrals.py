@@ -94,6 +94,19 @@ def test_a_long_run_is_solved_as_a_chain_and_agrees_with_quadrature():
     np.testing.assert_allclose(chain([-1, 7]), direct([-1, 7]), atol=2e-8)
 
 
+def test_an_undamped_kernel_from_the_start():
+    sol = System({"x": "-Integral(cos(s)*x(t - s), (s, 0, t))"}).solve((0, 300), y0=1, **TIGHT)
+    assert sol.stats["reduced"]
+    np.testing.assert_allclose(sol["x"], (1 + np.cos(math.sqrt(2) * sol.t)) / 2, atol=1e-7)
+
+
+def test_stiffness_inside_a_narrow_kernel():
+    integral = "Integral(1e6*exp(-1e6*s)*x(t - s), (s, 0, 1))"
+    sol = System({"x": f"cos(t) - 1e4*({integral} - sin(t) + 1e-6*cos(t))"}).solve((0, 10), np.sin)
+    np.testing.assert_allclose(sol["x"], np.sin(sol.t), atol=1e-5)
+    assert sol.stats["steps"] < 300
+
+
 def test_a_weakly_singular_memory_from_the_start():
     """The solution is t: the integral of u/sqrt(t - u) is 4/3 t^(3/2)."""
     system = System({"x": "1 + 4/3*t**1.5 - Integral(x(u)/sqrt(t - u), (u, 0, t))"})

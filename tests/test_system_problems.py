@@ -92,6 +92,11 @@ def test_oregonator(method):
     np.testing.assert_allclose(sol.y[:, -1], [2.7498530e-10, 3.5590490e-7], rtol=2e-7)
 
 
+def test_concentrations_near_atol_are_still_followed():
+    sol = System(OREGONATOR).solve((0, 100.5), [1e-10, 1e-5], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(sol.y[:, -1], [2.7498530e-10, 3.5590490e-7], rtol=1e-5)
+
+
 def test_robertson_over_eleven_decades():
     system = System({"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b**2", "c": "3e7*b**2"})
     sol = system.solve((0, 1e11), y0=[1, 0, 0], rtol=1e-8, atol=1e-20)

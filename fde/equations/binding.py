@@ -15,14 +15,16 @@ from fde.formulas import TIME, External, bind, breaks, vectorized
 from fde.solvers.compiled.model import FUNCTION, Integral, Model, Outside
 from fde.solvers.compiled.quadrature import NODES, WEIGHTS
 from fde.solvers.compiled.workspace import Doubles, Workspace
+from fde.solvers.options import Options
 
 _Values = tuple[tuple[str, float], ...]
 _SCAN = np.unique(np.concatenate([np.linspace(0, 1, 2001), np.geomspace(1e-9, 1, 2001)]))
 _SCAN_FOR_EVER = np.concatenate([[0], np.geomspace(1e-9, 1e9, 20_001)])
 
 
-def bound_model(program: Program, params: Mapping[str, float], t0: float, t1: float) -> Model:
-    """The model for a run from ``t0`` to ``t1``."""
+def bound_model(program: Program, params: Mapping[str, float], options: Options) -> Model:
+    """The model for one run."""
+    t0, t1 = options.t0, options.t1
     values = tuple((x.name, params[x.name]) for x in list(program.slots)[: len(program.parameters)])
     w = Workspace()
     w.constants = np.zeros(len(program.slots) + 1)
@@ -49,7 +51,7 @@ def bound_model(program: Program, params: Mapping[str, float], t0: float, t1: fl
         smoothing=[smoothing for _, smoothing in program.delays],
         jumps=[t for t in jumps if t0 < t < t1],
         signals=[(moving, program.orders[k]) for (_, moving), k in program.signals.items()],
-        integrals=[_integral(program, *spread, values) for spread in program.spreads],
+        integrals=[_integral(program, *spread, values, options.rtol) for spread in program.spreads],
         outside=[_outside(node, node in timed, values) for node in program.externals],
     )
 
@@ -83,24 +85,30 @@ def _outside(node: External, timed: bool, values: _Values) -> Outside:
     )
 
 
-def _integral(program: Program, spread: Spread, functions: list[str], values: _Values) -> Integral:
+def _integral(
+    program: Program, spread: Spread, functions: list[str], values: _Values, rtol: float
+) -> Integral:
     s, (lower, upper) = spread.variable, spread.limits
     cuts, horizon = np.empty(0), 1e3 if upper == sp.oo else math.inf
     if spread.scanned or not spread.shape.is_polynomial(s):
         a = float(bind(lower, dict(values))) if program.constant(lower) else 0.0
         b = float(bind(upper, dict(values))) if program.constant(upper) else math.inf
-        cuts, reach = _survey(spread.shape, s, values, min(a, b), max(a, b))
+        cuts, reach = _survey(spread.shape, s, values, min(a, b), max(a, b), max(1e-3 * rtol, 1e-14))
         horizon = reach if reach < math.inf else 1e3 if b == math.inf and program.constant(upper) else reach
         if spread.scanned:
             cuts = np.union1d(
                 cuts, _zeros(frozenset(_as_switches(spread.scanned)), s, values, min(a, b), max(a, b))
             )
     integrand, kernel, factor = map(program.module.address, functions)
-    return Integral((integrand, kernel, factor), cuts, horizon)
+    return Integral(
+        (integrand, kernel, factor), cuts, horizon, upper.has(TIME) and spread.shape.has(sp.sin, sp.cos)
+    )
 
 
 @lru_cache(maxsize=64)
-def _survey(shape: sp.Expr, s: sp.Symbol, values: _Values, a: float, b: float) -> tuple[Doubles, float]:
+def _survey(
+    shape: sp.Expr, s: sp.Symbol, values: _Values, a: float, b: float, negligible: float
+) -> tuple[Doubles, float]:
     """Cuts between which a Gauss rule sees all of a kernel, narrow peaks included; and where it ends."""
     symbols = [sp.Symbol(name) for name, _ in values]
     function = vectorized(shape, [s, *symbols], "a kernel")
@@ -116,7 +124,7 @@ def _survey(shape: sp.Expr, s: sp.Symbol, values: _Values, a: float, b: float) -
         beyond = np.append(np.cumsum(pieces[::-1])[::-1], 0.0)
     if not 0 < beyond[0] < math.inf:
         return np.empty(0), math.inf
-    last = int(np.searchsorted(-beyond, -1e-14 * beyond[0]))
+    last = int(np.searchsorted(-beyond, -negligible * beyond[0]))
     ends = last < grid.size - 200
     if b == math.inf and not ends:
         last = int(grid.searchsorted(a + 1e3))

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.system_inputs import absent_history, by_name, history_of, impulses_of, with_inputs
+from fde.equations.system_inputs import (
+    absent_history,
+    by_name,
+    events_of,
+    history_of,
+    impulses_of,
+    with_inputs,
+)
 from fde.errors import ModelError, suggestion
 from fde.formulas import TIME, check_params, formula
 from fde.solvers.compiled import METHODS
@@ -113,8 +120,8 @@ class System:
             ``"radau9"`` while the problem is stiff. scipy's steppers and ``"ddeint"``
             run through `solve_dde`.
         y0, jumps, t_eval, events, rtol, atol, max_step, first_step, dense_output, nonnegative, impulses
-            As in `solve_dde`. ``y0``, ``atol`` and an impulse may be dicts by name. Jumps that the
-            formulas show are found without being declared.
+            As in `solve_dde`. ``y0``, ``atol`` and an impulse may be dicts by name, and an event a
+            formula. Jumps that the formulas show are found without being declared.
 
         Raises
         ------
@@ -144,10 +151,11 @@ class System:
             raise ModelError(
                 f"unknown name {missing!r}: give the missing parameter in params, or correct it.{hint}"
             )
+        rough = [t for t in rough if (t < numbers(t_span, "t_span")).all()]
         shared = {
             "jumps": [*numbers(() if jumps is None else jumps, "jumps"), *rough] if rough else jumps,
             "t_eval": t_eval,
-            "events": events,
+            "events": events_of(events, self.names, values),
             "impulses": impulses_of(impulses, self.names),
             "rtol": rtol,
             "atol": by_name(atol, self.names, "atol", [1e-9] * len(self.names)),
@@ -159,7 +167,7 @@ class System:
             start = check_options(t_span, past, names=self.names).y0
             y0 = by_name(y0, self.names, "y0", start)
         options = check_options(t_span, past, names=self.names, y0=y0, nonnegative=nonnegative, **shared)
-        model = bound_model(program, values, options.t0, options.t1)
+        model = bound_model(program, values, options)
         chains = name == "auto" and model.integrals
         if chains and (solution := solve_as_chains(equations, values, model, options, past)):
             return solution

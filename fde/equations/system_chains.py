@@ -46,7 +46,7 @@ def solve_as_chains(
     equations: Mapping[str, sp.Expr], params: dict[str, float], model: Model, options: Options, history: Any
 ) -> Solution | None:
     """Solve through the reduced system where that is safe and faster. Otherwise return None."""
-    longest = max(integral.horizon for integral in model.integrals)
+    longest = max((integral.horizon for integral in model.integrals if not integral.oscillates), default=0)
     plain = options.dense_output and options.events is None and not options.impulses and not model.outside
     if not (plain and options.t1 - options.t0 > _HORIZONS * longest):
         return None
@@ -55,7 +55,7 @@ def solve_as_chains(
         return None
     # An added state is about as large as its kernel's integral times a component.
     kernels = [vectorized(bind(x.kernel, params), [x.lag])(_LAGS) for x in reduced._memories.values()]
-    sizes = [min(np.trapezoid(np.nan_to_num(abs(kernel)), _LAGS), 1.0) for kernel in kernels]
+    sizes = [min(np.trapezoid(np.nan_to_num(abs(kernel)).clip(max=1e100), _LAGS), 1.0) for kernel in kernels]
     try:
         whole = reduced.solve(
             (options.t0, options.t1),

@@ -32,6 +32,20 @@ def impulses_of(impulses: Any, names: Sequence[str]) -> Any:
     return {t: by_name(change, names, f"impulses[{t}]", [0.0] * len(names)) for t, change in impulses.items()}
 
 
+def events_of(events: Any, names: Sequence[str], params: Mapping[str, float]) -> Any:
+    """The events, with each formula among them as a function of (t, y, past)."""
+    if isinstance(events, list | tuple):
+        return [events_of(event, names, params) for event in events]
+    if not isinstance(events, str | sp.Expr):
+        return events
+    expr = bind(formula(events, "events", states=names), params)
+    present = [TIME, *map(sp.Symbol, names)]
+    pasts = [past for past in expr.atoms(AppliedUndef) if past.name in names]
+    lookups = [(names.index(past.name), vectorized(past.args[0], present, "events")) for past in pasts]
+    function = vectorized(expr, [*present, *pasts], "events")
+    return lambda t, y, past: function(t, *y, *(past(float(when(t, *y)))[i] for i, when in lookups))
+
+
 def absent_history(t_span: Any, y0: Any, looks_back: bool) -> Any:
     """The history of a run that was given none: ``y0``, and an error at any earlier time."""
     missing = "history is missing: give the state before the start, as in history=1.0"

@@ -53,14 +53,15 @@ class _Handover:
             w.t0, w.edges = math.inf, np.array([math.inf])  # the kernel knows of no steps
             w.marks, w.mark_orders = np.array(sorted(options.seeds().items())).T
             w.mark_count = w.marks.size
-        self._past: Any = lambda s: options.history(min(s, options.t0))
-        moving = [self._delay(k) for k, (moves, _) in enumerate(model.signals) if moves]
-        self.delays = [*(delay for delay in model.delays if delay < math.inf), *moving]
+        self._past: Any = None
+        # A delay that itself reads the past cannot be declared, and is left to the step size control.
+        start = self._arguments(options.t0, options.y0)
+        moving = [k for k, (moves, _) in enumerate(model.signals) if moves and not math.isnan(start[k])]
+        self.delays = [*(delay for delay in model.delays if delay < math.inf), *map(self._delay, moving)]
 
-    def _run(self, address: int, s: float = 0.0) -> float:
-        value = FUNCTION(address)(self._w.address, s, self._w.work.ctypes.data)
+    def _run(self, address: int) -> None:
+        FUNCTION(address)(self._w.address, 0.0, self._w.work.ctypes.data)
         self.callbacks.check()
-        return value
 
     def fun(self, t: float, y: Doubles, past: Any) -> Doubles:
         w = self._w
@@ -68,32 +69,17 @@ class _Handover:
         self._run(self._model.rhs)
         return w.work[: w.n].copy()
 
-    def _delay(self, k: int) -> Callable[[float, Doubles], float]:
-        def delay(t: float, y: Doubles) -> float:
-            w, past = self._w, self._past
-            w.now, w.stage[:] = t, y
-            self._past = _Clamped(past)
-            try:
-                self._run(self._model.watch)
-            finally:
-                self._past = past
-            return t - w.work[k]
+    def _arguments(self, t: float, y: Doubles) -> Doubles:
+        w = self._w
+        w.now, w.stage[:], self._past = t, y, None
+        self._run(self._model.watch)
+        return w.work
 
-        return delay
+    def _delay(self, k: int) -> Callable[[float, Doubles], float]:
+        # In a branch that is not in use it may be negative. Elsewhere the lookup itself will object.
+        return lambda t, y: max(0.0, t - self._arguments(t, y)[k])
 
     def _lookup(self, _: int, site: int, component: int, s: float, flags: int) -> float:
+        if self._past is None:
+            return math.nan
         return (self._past.derivative(s) if flags & DERIVATIVE else self._past(s))[component]
-
-
-class _Clamped:
-    """The past for working out delays, which may belong to branches not in use and so look ahead."""
-
-    def __init__(self, past: Any) -> None:
-        self._past = past
-
-    def __call__(self, s: float) -> Doubles:
-        model = getattr(self._past, "_model", None)
-        return self._past(s if model is None else min(s, model.t))
-
-    def derivative(self, s: float) -> Doubles:
-        return self._past.derivative(s)

@@ -24,6 +24,7 @@ class Integral:
     functions: tuple[int, int, int]
     cuts: Doubles  # lags at which to split the range
     horizon: float  # the lag beyond which the kernel is negligible
+    oscillates: bool  # over a range that grows, which no sum over blocks can make cheap
 
 
 @dataclass(frozen=True)

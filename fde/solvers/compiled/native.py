@@ -10,9 +10,12 @@ from typing import Any
 import numba
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic as _intrinsic
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+intrinsic: Any = _intrinsic  # callers do not pass the typing context, which a type checker cannot know
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_UNWRAPPED: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # numba watches only the file that defines a function, but kernels hold code from these too.
 _SOURCES = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("native", "workspace", "past"))
@@ -21,12 +24,12 @@ _SOURCES = hashlib.sha256(
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function for use by kernels only."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_UNWRAPPED)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that is too short, or too hot, to be worth a call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_UNWRAPPED)(function)
 
 
 class Kernel:
@@ -40,7 +43,7 @@ class Kernel:
     def address(self) -> int:
         signature = types.float64(*self._arguments)
         try:
-            self._code = numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
+            self._code: Any = numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
         except (RuntimeError, OSError):  # there is nowhere to write the cache
             self._code = numba.cfunc(signature, **_OPTIONS)(self._function)
         return self._code.address
@@ -48,7 +51,7 @@ class Kernel:
     @cached_property
     def call(self) -> Callable[..., float]:
         """The kernel as a Python function, which takes pointers as addresses."""
-        known = {types.float64: ctypes.c_double, types.int64: ctypes.c_int64}
+        known: dict[Any, Any] = {types.float64: ctypes.c_double, types.int64: ctypes.c_int64}
         arguments = [known.get(kind, ctypes.c_void_p) for kind in self._arguments]
         return ctypes.CFUNCTYPE(ctypes.c_double, *arguments)(self.address)
 

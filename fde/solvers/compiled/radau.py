@@ -3,6 +3,9 @@
 Later steps read the collocation polynomial, so the step size is chosen for its error inside the step,
 which the usual estimate does not see in stiff components. That error is the defect, filtered by the
 factored Newton matrix.
+
+In stiff kinetics a component that falls near `atol` may still drive the others. The absolute tolerance
+is therefore tightened, as far as rounding in the largest component allows.
 """
 
 import math
@@ -16,6 +19,7 @@ from fde.solvers.compiled.workspace import WORKSPACE, Complexes, Doubles, Intege
 
 STAGES = 5
 SYSTEMS = 3  # the inverse of the Butcher matrix has one real eigenvalue and two conjugate pairs
+_TIGHTENING = 1e-3
 _MOST_ITERATIONS = 10
 _PROBES = (0.0, 0.17, 0.72)  # the first sees a jump before the first node, and costs nothing
 
@@ -89,9 +93,15 @@ def _linearize(w: Workspace) -> None:
             y[i] = w.y[i]
         w.stage, w.evaluations = y, w.evaluations + n + 1
         call(w.rhs, (w, 0.0, base))
+        fraction = min(max(30 * w.rtol, 1.5e-8), 1e-3) if w.integrate else 1.5e-8  # above quadrature's noise
         for j in range(n):
-            y[j] += 1.5e-8 * max(abs(y[j]), w.atol[j], 1e-3 * abs(w.h * base[j]), 1e-100)
+            y[j] += fraction * max(abs(y[j]), w.atol[j], 1e-3 * abs(w.h * base[j]), 1e-100)
+            # The last step is tilted to match, so that short delays and narrow kernels count.
+            c = piece(w, max(w.count - 1, 0), j)
+            linear = c[1]
+            c[1] += y[j] - w.y[j]
             call(w.rhs, (w, 0.0, f))
+            c[1] = linear
             for i in range(n):
                 entry = (f[i] - base[i]) / (y[j] - w.y[j])
                 w.matrix[i * n + j] = entry if math.isfinite(entry) else 0.0
@@ -183,7 +193,11 @@ def _newton(w: Workspace) -> int:
 @kernel(WORKSPACE)
 def step(w: Workspace) -> float:
     """Try a step, and return its error in units of the tolerance."""
-    n = w.n
+    n, noise = w.n, 0.0
+    for i in range(n):
+        noise = max(noise, 1e-11 * abs(w.y[i]))
+    for i in range(n):
+        w.atol[i] = min(max(_TIGHTENING * w.atol_given[i], noise), w.atol_given[i])
     if w.stale:
         _linearize(w)
     w.stiffness = w.h * w.radius

@@ -59,7 +59,8 @@ class _Run:
         w.t = w.t0 = options.t0
         w.t1, w.max_step, w.h_next = options.t1, options.max_step, options.first_step or 0.0
         w.y, w.f, w.y_new, w.f_new = np.zeros((4, n))
-        w.y[:], w.work, w.atol = options.y0, np.empty(17 * n), np.maximum(options.atol, 1e-300)
+        w.y[:], w.work, w.atol_given = options.y0, np.empty(17 * n), np.maximum(options.atol, 1e-300)
+        w.atol = w.atol_given.copy()  # the stiff stepper tightens it, for the rest of the run
         w.floors = np.concatenate([np.where(options.nonnegative, 0.0, -np.inf), w.y])
         w.bounded, w.kinked = int(options.nonnegative.any()), 1
         w.lookup, w.delayed, w.restart = past.lookup.address, past.delayed.address, breaks.restart.address

@@ -1,7 +1,7 @@
 """A compiled run as the user's event functions see it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,8 +20,7 @@ class Watcher:
 
     def __init__(self, w: Workspace, history: History) -> None:
         self._w, self._history, self._now = w, history, w.t
-        self._model: Any = self
-        self._past = Past(self._model)
+        self._past = Past(cast(Any, self))
         self.tape = self.points = self
 
     def margin(self, t: float) -> float:

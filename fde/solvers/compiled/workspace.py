@@ -69,6 +69,7 @@ class Workspace(ctypes.Structure):
     budget: int
     rtol: float
     atol: Doubles
+    atol_given: Doubles
     floors: Doubles  # 0 for a component that must not be negative, else minus infinity
     bounded: int
     max_step: float
@@ -192,7 +193,7 @@ class _WorkspaceType(types.Record):
     mangling_args = ("Workspace", ())
 
 
-def _member(name: str) -> tuple[str, dict[str, Any]]:
+def _member(name: str) -> tuple[str, Any]:
     scalar = REAL if _FIELDS[name] is float else INT
     kind = types.CPointer(getattr(types, _ARRAYS[name].name)) if name in _ARRAYS else scalar
     return name, {"type": kind, "offset": OFFSETS[name]}
