@@ -51,8 +51,13 @@ def formula(value: Any, what: str, *, states: Collection[str] = (), default: sp.
 
 def _plain(expr: sp.Expr) -> sp.Expr:
     """Drop assumptions, so that a user's ``Symbol("a", positive=True)`` is the age."""
-    expr = expr.xreplace({s: sp.Symbol(s.name) for s in expr.atoms(sp.Symbol) if not s.is_Dummy})
-    return expr.replace(lambda f: isinstance(f, AppliedUndef), lambda f: sp.Function(f.name)(*f.args))
+    expr = expr.xreplace(
+        {s: sp.Symbol(s.name) for s in expr.atoms(sp.Symbol) if not s.is_Dummy and len(s.assumptions0) > 1}
+    )
+    return expr.replace(
+        lambda f: isinstance(f, AppliedUndef) and f.func != sp.Function(f.name),
+        lambda f: sp.Function(f.name)(*f.args),
+    )
 
 
 def names_in(*exprs: sp.Basic) -> set[str]:

@@ -47,19 +47,19 @@ def roughness(values: Array, order: int) -> Array:
     return np.abs(values @ rule(values.shape[-1]).coefficients[order:].T).max(axis=-1)
 
 
-def refine(edges: Array, too_rough: Callable[[Array, Array], NDArray[np.bool_]]) -> Array:
-    """Halve cells until ``too_rough(edges, nodes)`` marks none.
+def refine(edges: Array, where: Callable[[Array, Array], Array]) -> Array:
+    """Split each cell at the share of its width that ``where(edges, nodes)`` gives, until all are zero.
 
-    The first look is a close one, so that a narrow peak in a wide cell is seen. A cell once marked is
-    looked at through its halves, at least as closely as before.
+    The first look is a close one, so that a narrow peak in a wide cell is seen.
     """
     for depth in range(50):
         width = np.diff(edges)
         nodes = nodes_between(edges, 128 if width.size <= 16 or (depth and width.size <= 24) else 24)
-        split = too_rough(edges, nodes) & (width > 1e-11 * np.abs(edges[1:]))
+        share = where(edges, nodes)
+        split = (share > 0) & (width > 1e-11 * np.abs(edges[1:]))
         if not split.any() or width.size > _MOST_CELLS:
             break
-        edges = np.sort(np.append(edges, edges[:-1][split] + width[split] / 2))
+        edges = np.sort(np.append(edges, edges[:-1][split] + (width * share)[split]))
     return edges
 
 
@@ -69,11 +69,11 @@ def resolve(function: Callable[[Array], Array], edges: Array, order: int, tol: f
     Its size is that in the cell, down to a small share of its whole integral.
     """
 
-    def too_rough(edges: Array, nodes: Array) -> NDArray[np.bool_]:
+    def where(edges: Array, nodes: Array) -> Array:
         values = np.nan_to_num(function(nodes), posinf=0, neginf=0).reshape(-1, *nodes.shape)
         width = np.diff(edges)
         size = np.abs(values) @ rule(nodes.shape[-1]).weights * width
         allowed = tol * (size + 1e-4 * size.sum(axis=-1, keepdims=True))
-        return (roughness(values, order) * width > allowed).any(axis=0)
+        return (roughness(values, order) * width > allowed).any(axis=0) / 2
 
-    return refine(edges, too_rough)
+    return refine(edges, where)

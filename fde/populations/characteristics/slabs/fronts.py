@@ -32,7 +32,7 @@ class Fronts:
         return np.concatenate(found)
 
     def crossings(self, x: Array, h: Array, start: float) -> Array:
-        """The times since ``start`` at which each path meets the curves, in order; infinite if it does not."""
+        """The times since ``start`` at which each path meets the curves, in order, or infinity."""
         found = np.full((x.size, len(self.curves)), np.inf)
         born = np.maximum(-x, 0) if self.curves else x
         for column, g in enumerate(self._functions):
@@ -42,7 +42,7 @@ class Fronts:
 
 
 def unswitched(rate: sp.Expr) -> sp.Expr:
-    """A rate with its branches added up where a moving curve parts them: as large and as rough, but smooth."""
+    """A rate with the branches that a moving curve parts added up: as large and as rough, but smooth."""
     if not _moving(rate):
         return rate
     return as_piecewise(rate).replace(

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError
@@ -167,7 +166,7 @@ class Layout:
         )
         is_hazard = hazards.any(axis=0)
 
-        def too_rough(edges: Array, nodes: Array) -> NDArray[np.bool_]:
+        def where(edges: Array, nodes: Array) -> Array:
             width, weights = np.diff(edges), rule(nodes.shape[-1]).weights
             shapes = self._sampled(nodes, time, level)
             steps = np.abs(self._probe.steps(_middles(edges), self.start + _middles(self.periods)))
@@ -177,7 +176,7 @@ class Layout:
                 means.min(axis=1) * steps.min(axis=0) * width,
             )
             rough = roughness(shapes, order).max(axis=1)[self._probe.shape_of] * steps.max(axis=0) * width
-            rough -= 1e-15 * size * edges[1:] / width  # what rounding the ages does to a steep rate
+            rough -= size * (1e-12 + 1e-15 * edges[1:] / width)  # rounding, of values and of ages
             present = self._presence(edges, nodes, np.vstack([least, 0 * width])[plan.mortality].min(axis=0))
             older = np.cumsum((present * width)[::-1])[::-1]  # an error in survival reaches all of these
             share = np.minimum(present, 10 * older / older[0])
@@ -189,10 +188,15 @@ class Layout:
                 :, np.searchsorted(edges, hard[np.searchsorted(hard, edges[:-1], side="right") - 1])
             ]
             steep = (loss > 2 + before / 2) & (before < min(_GONE, 5 - math.log(tol)))
-            return split | (steep.any(axis=0) & (share > tol))
+            steep &= share > tol
+            entering = hazards @ (
+                np.abs(shapes[..., 0]).max(axis=1)[self._probe.shape_of] * steps.max(axis=0)
+            )
+            layer = np.where(steep, (1.8 + before / 2) / np.maximum(entering * width, 1e-9), 1).min(axis=0)
+            return np.where(split | steep.any(axis=0), np.where(split, 0.5, np.clip(layer, 1e-9, 0.5)), 0)
 
         wide = hard[-2] + np.geomspace(1, 2.0**60, 21) * 64 * max(self.span, hard[-2])
-        return refine(np.union1d(hard, wide[wide < self.oldest]), too_rough)
+        return refine(np.union1d(hard, wide[wide < self.oldest]), where)
 
     def _presence(self, edges: Array, nodes: Array, mortality: Array) -> Array:
         """A bound on the density in each cell, as a share of the largest."""

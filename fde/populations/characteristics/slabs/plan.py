@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from graphlib import TopologicalSorter
 from itertools import pairwise
 
@@ -27,7 +28,7 @@ class Plan:
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, compartments = structure, structure.compartments
+        self.structure, compartments = structure, [_with_hazard(c) for c in structure.compartments]
         self.index = {name: k for k, name in enumerate(structure.names)}
         self.top = max(float(c.max_age) for c in compartments)
         self.feedbacks = structure.feedbacks()
@@ -90,7 +91,8 @@ class Plan:
 
     def survival(self, ages: Array) -> Array:
         """The factors that `Compartment.survival` and lower maximum ages give, by compartment and age."""
-        return np.array([vectorized(expr, [AGE])(ages) for expr in self.survivals])
+        values = np.array([vectorized(expr, [AGE])(ages) for expr in self.survivals])
+        return np.where(values < 1e-250, 0, values)
 
     def lag(self, lag: sp.Expr, t: Array) -> Array:
         return vectorized(lag, [TIME])(t)
@@ -151,6 +153,17 @@ class Plan:
             family[np.ix_(members, members)] = 0.03
         np.fill_diagonal(family, 1.0)
         return family
+
+
+def _with_hazard(c: Compartment) -> Compartment:
+    """Move survival's exponential factors into mortality, where they cannot underflow at great ages."""
+    for factor in sp.Mul.make_args(c.survival):
+        if isinstance(factor, sp.exp) and factor.args[0].is_polynomial(AGE):
+            hazard = -factor.args[0].diff(AGE)
+            if hazard.subs(AGE, sp.Dummy(positive=True)).is_nonnegative:
+                rest = c.survival / factor * factor.subs(AGE, 0)
+                c = replace(c, mortality=c.mortality + hazard, survival=rest)
+    return c
 
 
 def _ints(values: Iterable[int]) -> Index:

@@ -260,8 +260,10 @@ def _cycle(
     order = rule.nodes.size
     direct = (last - first) * order <= _LARGEST_BLOCK
     before = np.empty(hi - lo)
-    previous = np.inf
-    for iteration in range(_MOST_ITERATIONS):
+    previous, fast = np.inf, 0
+    for at in range(first, last):
+        fast += work.kept[graph.member[at], order, lo:hi].min() < 1e-3
+    for iteration in range(0 if direct and fast > 1 and last - first <= 8 else _MOST_ITERATIONS):
         change, largest = 0.0, 0.0
         for at in range(first, last):
             k = graph.member[at]
