@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 
 import fde
-from fde.populations.characteristics import guards, lattice
+from fde.populations.characteristics import lattice
 from fde.populations.characteristics.lattice import driver
 from fde.populations.characteristics.lattice.kernels import pass_on
 from fde.populations.characteristics.lattice.march import March
@@ -155,9 +156,17 @@ def test_migrants_by_duration_follow_the_closed_form():
     assert away.total(0) == pytest.approx(3, rel=1e-12)
 
 
+def test_a_weibull_hazard_by_duration():
+    patches = {"home": fde.Population(initial=box(1, 2)), "away": fde.Population(initial=0)}
+    model = fde.Patches(patches, {("home", "away"): 1}, migrant_mortality={"away": "1.5*sqrt(duration)"})
+    run = model.simulate((0, 2), rtol=1e-4)
+    exact = quad(lambda d: 2 * np.exp(d - 2 - d**1.5), 0, 2, epsabs=1e-12)[0]
+    assert run["away"].total(2) == pytest.approx(exact, rel=run.error)
+
+
 def test_a_flow_of_ten_thousand_needs_no_fine_lattice():
     model, t = two_patches(1e4), np.array([0, 1e-4, 0.3, 1, 2.2, 4])
-    run, expected = model.simulate((0, 4), rtol=1e-3), in_stages(model).simulate((0, 4), rtol=1e-6)
+    run, expected = model.simulate((0, 4), rtol=1e-3), in_stages(model).simulate((0, 4), rtol=1e-5)
     assert max(run._trajectory.scheme.ns) <= 64
     assert_allclose(run["south"].total(t), expected["south"].total(t), rtol=min(1e-3, 10 * run.error))
     assert_allclose(run["north"].total(t), expected["north"].total(t), atol=1e-5, rtol=2e-2)
@@ -216,8 +225,7 @@ def test_a_spent_budget_warns(monkeypatch):
     assert abs(run["north"].total(10) / 1.90931142 - 1) < run.error
 
 
-def test_a_lattice_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(guards, "memory_limit", lambda: 2.0**27)
-    model = fde.Pairs(pairing=1, divorce="duration*a", initial=box(1, 1e4))
+def test_a_lattice_too_large_for_memory_is_refused():
+    model = fde.Pairs(pairing=1, divorce="duration*a", initial=box(1, 1))
     with pytest.raises(fde.ModelError, match="GB of memory"):
-        model.simulate((0, 1))
+        model.simulate((0, 1e4))

@@ -195,6 +195,11 @@ def test_fast_pairing_passes_the_time_when_the_sexes_balance():
     assert_allclose(run["pairs"].total(t[2:]), 2, rtol=1e-4)
 
 
+def test_a_run_much_shorter_than_the_ages_present():
+    run = run_pairs("harmonic", 1e-3, 1e-4, maturation=0, fertility="0.1*a*partner_age", mortality=0.2)
+    assert run["pairs"].total(1e-3) == pytest.approx(4e-3 * (1 - 1.3e-3), rel=1e-5)  # Taylor's series
+
+
 def test_one_sex_alone_forms_no_pairs():
     run = run_pairs("harmonic", 2, initial={"female": BOX, "male": 0}, **UNLIKE)
     assert_allclose(totals(run, 2), [2 * np.exp(-0.4), 0, 0], rtol=1e-8)

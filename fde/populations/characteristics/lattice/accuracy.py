@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 from scipy.ndimage import maximum_filter1d
 
 from fde.populations.characteristics.lattice.extrapolation import Interpolant, Scheme
+from fde.populations.characteristics.lattice.fields import AXES
 from fde.populations.characteristics.lattice.kernels import Array
 from fde.populations.characteristics.lattice.march import Level
 from fde.populations.characteristics.lattice.plan import Plan
@@ -23,7 +25,7 @@ class Judge:
 
     def __init__(self, plan: Plan, levels: Sequence[Level]) -> None:
         self.plan, self.levels = plan, levels
-        count = len(plan.axes)
+        count, self.fractional = len(plan.axes), _fractional_powers(plan)
         self.blocks = {x.n: x.series[:, : 2 * count].T.reshape(-1, x.n) for x in levels}
         self.points = np.linspace(0, 1, 2 * min(levels[-1].n, 4 + 100 // plan.pieces) + 2)[:, None]
         times = (np.arange(plan.pieces)[:, None] + self.points.T).ravel() * plan.spacing
@@ -51,7 +53,7 @@ class Judge:
         for depth in range(1, min(len(ns), DEPTH) + 1 if len(ns) > 1 else 0):
             slowest = self.levels[-1].fast[0] * self.plan.spacing
             fastest = max(level.fast[1] for level in self.levels[-depth:]) * self.plan.spacing
-            forms = {powers[:depth]: 0.0 for powers in [*_POWERS, *self._singular()]}
+            forms = {powers[:depth]: 0.0 for powers in [*_POWERS, *self.fractional]}
             forms |= {_STIFF: fastest} if fastest > ns[0] > 5 and ns[depth - 1] > 3 else {}
             for powers, fast in forms.items():
                 for degree in (7, 3) if depth < 4 else (7,):
@@ -71,11 +73,6 @@ class Judge:
         gaps = np.abs(values[:, ends] - values[:, ends - 1]) / self.scale[:count, ends]
         return min(0.1 * gaps.max(initial=0), 10 / (scheme.fast * self.plan.pieces))
 
-    def _singular(self) -> list[tuple[float, ...]]:
-        """Survival that vanishes like a fractional power at the maximum age adds powers of its own."""
-        orders = {round(s.order % 1, 4) for s in self.plan.survivals if s and s.order < 4} - {0, 1}
-        return [tuple(sorted((2, 3, 4, 5, 2 + x, 3 + x, 4 + x))) for x in sorted(orders)[:2]]
-
     def _error(self, scheme: Scheme, ns: tuple[int, ...]) -> float:
         depth = len(scheme.ns)
         earlier = replace(scheme, ns=ns[1 : depth + 1])
@@ -83,7 +80,19 @@ class Judge:
         if len(ns) < 3:
             return change
         before = self.distance(earlier, replace(scheme, ns=ns[2 : depth + 2]))
-        if not self.plan.exact:  # the error is erratic, so two lattices may agree by chance
+        if self.fractional or not self.plan.smooth:  # the error is erratic, so two may agree by chance
             return max(3 * change, before)
         # Where the changes fall slowly, what is left is the sum of many more.
         return change * min(max(1.0, change / max(before - change, 1e-300)), 4.0)
+
+
+def _fractional_powers(plan: Plan) -> list[tuple[float, ...]]:
+    """The powers that follow from a Weibull rate, or from survival that ends like a fractional power."""
+    lowest = {2 + s.order % 1 for s in plan.survivals if s and s.order < 4}
+    for _, rate in plan.structure.rates():
+        for base, power in (x.args for x in rate.atoms(sp.Pow)):
+            if base.as_coeff_Mul()[1] in AXES and power.is_number and -1 < power < 3:
+                lowest.add(1 + float(power))
+    fractions = sorted({round(x, 4) for x in lowest} - {1, 2, 3})[:2]
+    series = [{2, 3, 4, 5, *(round(i + j * x, 4) for i in range(3) for j in (1, 2, 3))} for x in fractions]
+    return [tuple(sorted(powers)) for powers in series]

@@ -8,10 +8,10 @@ from contextlib import suppress
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.populations.characteristics.guards import warn_negative
+from fde.populations.characteristics.guards import require_memory, warn_negative
 from fde.populations.characteristics.lattice.accuracy import DEPTH, Judge
 from fde.populations.characteristics.lattice.march import Failure, Level, March
-from fde.populations.characteristics.lattice.plan import BUDGET, Plan, finer
+from fde.populations.characteristics.lattice.plan import BUDGET, MASS_BYTES, Plan, finer
 from fde.populations.characteristics.lattice.trajectory import LatticeTrajectory
 from fde.populations.structure import Structure
 
@@ -27,22 +27,33 @@ def solve(
 ) -> LatticeTrajectory:
     """Follow a structure over ``t_span``; its ``error`` says how near to ``rtol`` the result came."""
     report = progress or (lambda share: None)
+    plan = _planned(structure, t_span, rtol)
     try:
-        plan = Plan(structure, t_span, rtol)
         try:
             trajectory = _cheapest(plan, report)
         except Failure as failure:
-            if failure.time <= t_span[1] or math.isclose(plan.pieces * plan.spacing, plan.length):
+            if failure.time - t_span[0] <= (t_span[1] - t_span[0]) * (1 + 1e-9):
                 raise
             trajectory = _cheapest(Plan(structure, t_span, rtol, stop=True), report)
     except Failure as failure:
         if isinstance(failure.error, SolverError):
-            _attach_part(failure.error, structure, t_span[0], min(failure.time, t_span[1]), rtol)
+            _attach_part(failure.error, plan, min(failure.time, t_span[1]))
         raise failure.error from None
     if any(c.migration != 0 for c in structure.compartments):
-        _check_sign(trajectory.plan, trajectory.levels[0])
+        _check_sign(trajectory.plan, trajectory.levels[0], t_span[1])
     report(1.0)
     return trajectory
+
+
+def _planned(structure: Structure, t_span: tuple[float, float], rtol: float) -> Plan:
+    """A run much shorter than the ages present would need a tiny step on every axis: a longer costs less."""
+    plan = Plan(structure, t_span, rtol)
+    longer = plan.reach[0] / 20
+    if plan.length < longer and plan.seconds(plan.length / 24) > BUDGET / 20:
+        plan = Plan(structure, (t_span[0], t_span[0] + longer), rtol)
+    if plan.reach[0]:
+        require_memory(MASS_BYTES * plan.size(plan.reach[0] / 2), "a lattice that resolves the initial ages")
+    return plan
 
 
 def _cheapest(plan: Plan, report: Progress) -> LatticeTrajectory:
@@ -111,32 +122,35 @@ def _is_final(plan: Plan, failures: list[Failure], step: float) -> bool:
 
 
 def _has_stalled(results: list[LatticeTrajectory], spent: float, budget: float) -> bool:
-    """Whether the error has reached a floor: rounding, or the layers of a flow too fast to resolve."""
+    """Whether the error has reached a floor: rounding, a flow too fast to resolve, or no convergence."""
     errors = [result.error for result in results]
+    if spent > budget / 6 and len(errors) > 6 and min(errors[-4:]) > 0.6 * min(errors[:-4]):
+        return True
     floor = min(errors[-3:]) < 1e-10 or (results[-1].scheme.fast and spent > budget / 20)
     return bool(floor) and len(errors) > 4 and min(errors[-2:]) > 0.6 * min(errors[:-2])
 
 
-def _attach_part(error: SolverError, structure: Structure, start: float, end: float, rtol: float) -> None:
+def _attach_part(error: SolverError, failed: Plan, end: float) -> None:
     """Give the error a run that stops short of the failure."""
-    for share in (0.97, 0.9, 0.5):
-        span = (start, start + share * (end - start))
+    start = failed.span[0]
+    unit = failed.spacing / math.ceil(30 * failed.spacing / (end - start))  # keeps the breaks on the lattice
+    for share in (0.985, 0.9, 0.5):
+        span = (start, start + unit * math.floor(share * (end - start) / unit))
+        plan = Plan(failed.structure, span, failed.rtol, stop=True).within(BUDGET / 15)
         try:
-            error.solution = _refine(
-                Plan(structure, span, rtol, stop=True).within(BUDGET / 15), BUDGET / 15, lambda share: None
-            )
+            error.solution = _refine(plan, BUDGET / 30, lambda share: None)
         except Failure:
             continue
         error.time = span[1]
         return
 
 
-def _check_sign(plan: Plan, level: Level) -> None:
+def _check_sign(plan: Plan, level: Level, end: float) -> None:
     """Warn where emigration, which counts against the migrants, leaves fewer than none with the natives."""
     groups = [name.removesuffix("natives").removesuffix("migrants").strip() for name in plan.structure.names]
     names, step = list(dict.fromkeys(groups)), plan.spacing / level.n
     together = np.array([[group == name for group in groups] for name in names], float)
-    for k, numbers in enumerate(level.numbers[: math.ceil(plan.length / step)]):
+    for k, numbers in enumerate(level.numbers[: math.ceil((end - plan.span[0]) / step)]):
         cells = together @ numbers
         if cells.min() < -1e-7 * np.abs(cells).max():
             group, cell = np.unravel_index(cells.argmin(), cells.shape)

@@ -58,7 +58,7 @@ class Scheme:
 
 
 class Interpolant:
-    """The limit on some cubes, from each lattice's values at their cell centres, shaped (cubes, n, ..., n)."""
+    """The limit on some cubes, from each lattice's values at the cell centres, shaped (cubes, n, ..., n)."""
 
     def __init__(self, scheme: Scheme, blocks: Sequence[Array]) -> None:
         self.dimensions = d = blocks[0].ndim - 1

@@ -32,7 +32,9 @@ class Formula:
         self.totals = sorted(names - {*AXES, TIME}, key=str)
         self.breaks = [breaks(self.expr, axis) if axis in names else np.empty(0) for axis in AXES]
         self.times = breaks(self.expr, TIME, *span) if self.timed else np.empty(0)
-        self.diagonals = [g for g in switches(self.expr) if len(g.free_symbols & {*AXES, TIME}) > 1]
+        mixed = [g for g in switches(self.expr) if len(g.free_symbols) > 1 or g.has(*self.totals)]
+        self.diagonals = [_offset(g.xreplace({TIME: TIME + span[0]})) for g in mixed]
+        self.wanders = not all(map(math.isfinite, self.diagonals))
         fixed: dict[sp.Expr, sp.Symbol] = {}
         rest = self._hoist(self.expr, fixed)
         self.parts = [vectorized(part, AXES, what) for part in fixed]
@@ -51,6 +53,15 @@ class Formula:
         if isinstance(expr, sp.Piecewise | sp.Integral | External):
             return expr
         return expr.func(*(self._hoist(x, fixed) for x in expr.args))
+
+
+def _offset(switch: sp.Expr) -> float:
+    """The constant of a switch such as ``a - duration - 1``, which is a diagonal of the lattice; else NaN."""
+    constant, rest = switch.expand().as_independent(*switch.free_symbols, as_Add=True)
+    slopes = rest.as_coefficients_dict()
+    if len(slopes) == 2 and slopes.keys() <= {*AXES, TIME} and sp.Add(*slopes.values()).is_zero:
+        return abs(float(constant / max(slopes.values())))
+    return math.nan
 
 
 class Grid:
@@ -157,9 +168,9 @@ class Field:
         if not (value.min() >= least and value.max() <= _HUGE):
             bad = ~(value >= least - 1e-13 * np.max(value, initial=0, where=value < _HUGE))
             if self.formula.has[2]:  # nobody has a duration above their age
-                for axis in np.nonzero(self.formula.has[:2])[0]:
+                for axis in (axis for axis in (0, 1) if self.formula.has[axis]):
                     bad &= np.arange(bad.shape[2]) <= np.indices(bad.shape, sparse=True)[axis]
-            self.bad, self.raw = bad * 1.0, value
+            self.bad, self.raw = bad.astype(np.float64), value
             value = np.where(value >= least, np.minimum(value, _HUGE), 0.0)
         if self.exits:
             self.grid.note_exits(value)

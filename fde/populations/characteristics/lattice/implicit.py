@@ -24,6 +24,7 @@ class FixedPoint:
         self.tolerance, self.slack = tolerance, 0.0
         self._past: deque[Array] = deque(maxlen=len(_PREDICTORS))
         self._sizes: list[int] = []
+        self._rank = 0
 
     def solve(self, implied: Callable[[list[Array]], list[Array]], state: list[Array]) -> list[Array] | None:
         """The arrays that ``implied`` returns unchanged, for which it was last called; or None."""

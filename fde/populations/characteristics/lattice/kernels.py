@@ -53,8 +53,8 @@ def pass_on(first: Array, source: Indices, target: Indices, share: Array) -> Arr
         if not unsettled.any():
             break
     matrix, x = np.empty((size, size)), np.empty(size)
-    for i in np.nonzero(unsettled)[0]:
-        if size > 6 and np.abs(wave[:, i]).sum() <= 1e-16 * np.abs(total[:, i]).sum():
+    for i in range(cohorts):
+        if not unsettled[i] or np.abs(wave[:, i]).sum() <= 1e-16 * np.abs(total[:, i]).sum():
             continue
         matrix[:] = 0.0
         for c in range(size):
@@ -101,7 +101,7 @@ def stencils(points: Array, n: int, gap: int, margin: int, powers: Indices) -> t
             place[k], above = above - y, y
         place[d], offset[:] = above, 0
         for _ in range(room - degree):
-            k = place.argmax()
+            k = int(place.argmax())
             place[k] -= 1
             offset[k] += 1
         for k in range(d + 1):

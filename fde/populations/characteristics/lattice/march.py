@@ -14,10 +14,9 @@ from fde.populations.characteristics.lattice.fields import SNAP, Grid
 from fde.populations.characteristics.lattice.implicit import FixedPoint, lengthened
 from fde.populations.characteristics.lattice.kernels import Array
 from fde.populations.characteristics.lattice.laws import Flows, Harmonic
-from fde.populations.characteristics.lattice.plan import Plan
+from fde.populations.characteristics.lattice.plan import MASS_BYTES, Plan
 from fde.populations.characteristics.lattice.stocks import EVERYONE
 
-_COPIES = 7  # arrays of a stock's size that a step holds at once
 _STENCIL = 4
 
 
@@ -74,7 +73,7 @@ class March:
         ages, _, durations = map(float, self.grid.shape)
         masses = sum(ages**i * durations**j for i, j in self._extra)
         record = 2 * self.steps * ages * len(self._extra)
-        require_memory(8 * (_COPIES * masses + record), f"a lattice with the step {self.step:.3g}")
+        require_memory(MASS_BYTES * masses + 8 * record, f"a lattice with the step {self.step:.3g}")
 
     def run(self, progress: Callable[[float], None]) -> Level:
         rows, numbers = [], []

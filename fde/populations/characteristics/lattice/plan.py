@@ -16,8 +16,9 @@ from fde.populations.structure import Structure
 
 BUDGET = 60.0  # seconds of processor time for a run
 _PER_CELL, _PER_STOCK = 6e-9, 3e-4  # rough seconds for a step
+MASS_BYTES = 96  # a step holds about twelve arrays of each stock's size
 _OVERRUN = 4 / 3  # the most by which whole pieces may lengthen the run
-_FAR = np.append(0, 2.0 ** np.arange(-6, 20, 0.125))
+_FARTHEST = 20  # ages and durations are searched up to this power of two
 
 
 class Plan:
@@ -50,12 +51,19 @@ class Plan:
         self.mortalities = [c.mortality - life[1] for c, life in zip(compartments, lives, strict=True)]
         known = {x: Survival(*x, 2 * self.oldest + self.length) for x in set(lives) if x != (1, 0, math.inf)}
         self.survivals = [known.get(life) for life in lives]
+        self.lifespan = max(map(self._lifespan, {c.mortality for c in compartments}))
         self.lengths = self._lengths()
         self.spacing, self.exact = self._spacing(self.lengths, BUDGET)
 
     @property
     def pieces(self) -> int:
         return max(1, math.ceil(self.length / self.spacing - SNAP))
+
+    @property
+    def smooth(self) -> bool:
+        """Whether every break is on the lattice, which a moving lag or a switch by a total rules out."""
+        lags = all(lag.is_number for _, _, lag in self.feedbacks.values())
+        return self.exact and lags and not any(formula.wanders for formula in self._formulas.values())
 
     def within(self, budget: float) -> "Plan":
         """The plan with the spacing that a smaller budget allows."""
@@ -78,11 +86,9 @@ class Plan:
         return ages, durations
 
     def size(self, step: float, axes: Sequence[tuple[bool, ...]] = ()) -> float:
-        """A bound on the number of masses at one time."""
-        ages, durations = (
-            self.oldest / step + 2,
-            min(self.reach[1] + self.length, max(self.oldest, self.reach[1])) / step + 2,
-        )
+        """About the most masses that a lattice holds at one time."""
+        ages = self.lifespan / step + 2
+        durations = min(self.reach[1] + self.length, max(self.lifespan, self.reach[1])) / step + 2
         return sum(ages ** (1 + partner) * durations**duration for _, partner, duration in axes or self.axes)
 
     def seconds(self, step: float, axes: Sequence[tuple[bool, ...]] = ()) -> float:
@@ -101,14 +107,24 @@ class Plan:
             )
         return True, both, any(x.has(DURATION) for x in births + exits)
 
+    def _lifespan(self, mortality: sp.Expr) -> float:
+        """A guess at the oldest age that the lattice will hold, for its cost alone."""
+        ages = np.linspace(0, self.oldest, 1001)
+        terms = [term for term in self._terms if mortality.has(term)]
+        rate = vectorized(mortality, [*AXES, TIME, *terms])
+        values = rate(ages[1:], ages[1:], ages[1:] / 2, self.span[0], *[0.0] * len(terms))
+        hazard = np.nan_to_num(values, posinf=0, neginf=0).cumsum() * ages[1]
+        return max(self.reach[0], ages[np.count_nonzero(hazard < -math.log(self.negligible))])
+
     def _reach(self, density: sp.Expr, max_age: float) -> tuple[float, float]:
         """The age, and the duration, beyond which initial data or migration are negligible."""
         density = density.xreplace(dict.fromkeys(self._terms, sp.Float(0.73)))
         axes = [axis for axis in AXES if axis is AGE or density.has(axis)]
+        far = np.append(0, 2.0 ** np.arange(-6, _FARTHEST, 1 / (256, 32, 8)[len(axes) - 1]))
         edges = []
         for axis in axes:
-            top = min(max_age, _FAR[-1]) if axis == AGE else _FAR[-1]
-            edges.append(np.union1d(np.append(_FAR[top > _FAR], top), breaks(density, axis, 0, top)))
+            top = min(max_age, far[-1]) if axis == AGE else far[-1]
+            edges.append(np.union1d(np.append(far[far < top], top), breaks(density, axis, 0, top)))
         times = np.union1d(
             np.linspace(*self.span, 34 if density.has(TIME) else 2), breaks(density, TIME, *self.span)
         )
@@ -120,8 +136,10 @@ class Plan:
         reach = [0.0, 0.0]
         for k, axis in enumerate(axes):
             tail = mass.sum(tuple(j for j in range(mass.ndim) if j != k))[::-1].cumsum()[::-1]
-            end = edges[k][np.count_nonzero(tail > 10 * self.negligible * tail[0])]
-            if end == _FAR[-1]:
+            filled = np.count_nonzero(tail > 10 * self.negligible * tail[0])
+            fades = 0 < filled < tail.size and edges[k][filled] not in breaks(density, axis)
+            end = edges[k][filled + fades]  # a flank may lie between the samples
+            if end == far[-1]:
                 raise ModelError(
                     f"{density} does not die away with {axis}, so its total has no end; "
                     "make it decay faster, or set max_age"
@@ -141,14 +159,11 @@ class Plan:
                 ages += [*formula.breaks[0], *formula.breaks[1]]
                 times += [*(formula.times - start)]
                 ages += [x for x in formula.breaks[2] if x < self.reach[1] + self.length * _OVERRUN]
-                for g in formula.diagonals:
-                    offset, rest = g.xreplace({TIME: TIME + start}).as_coeff_Add()
-                    slopes = {abs(x) for x in rest.as_coefficients_dict().values()}
-                    ages += [abs(float(offset / slopes.pop()))] if len(slopes) == 1 else []
+                ages += [x for x in formula.diagonals if math.isfinite(x)]
         for _, name, lag in self.feedbacks.values():
             if lag.is_number:
                 past = structure.totals[name].past
-                shown = [] if past is None else breaks(past, TIME, start - float(lag), start) - start
+                shown = np.empty(0) if past is None else breaks(past, TIME, start - float(lag), start) - start
                 times += [float(lag) + x for x in [0.0, *shown]]
         lengths = [x for x in ages if x <= self.oldest] + [x for x in times if x < self.length * _OVERRUN]
         return np.unique([x for x in lengths if x > 0])

@@ -1,7 +1,7 @@
 """The part of survival that depends on age alone, which the lattice takes exactly."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -65,14 +65,16 @@ class Survival:
     def on_cells(self, step: float) -> CellSurvival:
         """Its last entry, beyond the top, stands for all later ones."""
         count = math.ceil(self.top / step - SNAP)
-        edges = np.union1d(np.arange(count) * step, self.edges)
+        edges: Array = np.union1d(np.arange(count) * step, self.edges)
         left, right = edges[:-1], edges[1:]
         cell = np.minimum((left + right) / 2 // step, count - 1).astype(int)
-        mean = np.bincount(cell, gauss(self, left, right), count + 1) / step
+        mean: Any = np.bincount(cell, gauss(self, left, right), count + 1) / step
         inset = 1e-11 * (right - left) + 1e-15 * right
         ends = self(right - inset)
         ends[-1] *= not self.vanishes
-        loss = np.bincount(cell, np.where(right - left > 4 * inset, self(left + inset) - ends, 0), count + 1)
+        loss: Any = np.bincount(
+            cell, np.where(right - left > 4 * inset, self(left + inset) - ends, 0), count + 1
+        )
         mean, loss = np.append(mean[0], mean), np.append(loss[0], loss) / step
         alive = mean > 1e-290
         ratio = np.divide(mean[1:], mean[:-1], out=np.zeros(count + 1), where=alive[:-1])
