@@ -19,19 +19,19 @@ PARAMS = {"b": 0.8, "d": 0.2, "T": 2.0, "U": 5.0, "v": 0.1}
 b, d, T = sp.symbols("b d T")
 
 
-def model(**params: float) -> fde.Population:
-    """Fertility ``b`` below the age ``T``, mortality ``d`` up to the age ``U``, and seasonal migration."""
+def model(migration: Any = "v*exp(-a)", **params: float) -> fde.Population:
+    """Fertility ``b`` below the age ``T``, mortality ``d`` up to the age ``U``, and young migrants."""
     return fde.Population(
         fertility="Piecewise((b, a < T), (0, True))",
         mortality="d",
         max_age="U",
-        migration="v*exp(-a)*(1 + sin(t))",
+        migration=migration,
         initial="exp(-a)",
         params=PARAMS,
     ).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: Any) -> Any:
     return model(**params).reduce()
 
 

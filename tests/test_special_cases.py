@@ -62,7 +62,7 @@ def test_the_derived_system_is_the_published_one(derive, published):
 
 
 def test_step_fecundity():
-    births = step_fecundity.derive().system.equations["B"]
+    births = step_fecundity.derive(migration="v*exp(-a)*(1 + sin(t))").system.equations["B"]
     assert sp.expand(births.subs("v", 0) - parse("(b - d)*B - b*exp(-d*T)*B(t - T)")) == 0
     migration = parse(
         "b*Integral(v*exp(-a)*(1 + sin(t)), (a, 0, T))"
@@ -73,6 +73,14 @@ def test_step_fecundity():
     for values, rate in [(point, 0.313585053873), ({"b": 0.3, "d": 0.1, "T": 2}, -0.573702440808)]:
         assert float(step_fecundity.growth_rate().subs(values)) == pytest.approx(rate, rel=1e-11)
     assert float(step_fecundity.net_reproduction().subs(point)) == pytest.approx(1.31871981586, rel=1e-11)
+
+
+def test_a_mortality_in_resonance_with_the_migrants_ages():
+    model = step_fecundity.model(d=1)
+    reduction, run = model.reduce(), model.simulate((0, 7), method="characteristics", rtol=1e-8)
+    start = {name: float(x.subs(model.params)) for name, x in reduction.initial.items()}
+    solution = reduction.start_up.solve((0, 7), history=start, rtol=1e-9)
+    assert solution["P"][-1] == pytest.approx(run.total(7), rel=1e-6)
 
 
 def test_delays():

@@ -93,8 +93,18 @@ def neat(expr: sp.Expr) -> sp.Expr:
         return expr
     expr = expr.xreplace({x: neat(x) for x in expr.atoms(sp.Float)})
     flat = sp.expand(expr, deep=False, multinomial=False, power_exp=False, power_base=False, log=False)
-    forms = [sp.powsimp(form, combine="exp") if form.has(sp.exp) else form for form in (expr, flat)]
+    forms = [sp.signsimp(_merged(form)) for form in (expr, flat)]
+    if forms[1].is_Add and forms[1].has(sp.exp):
+        forms.append(sp.factor_terms(forms[1]))
     return min(forms, key=sp.count_ops)
+
+
+def _merged(expr: sp.Expr) -> sp.Expr:
+    """With one exponential in each product, and its exponent multiplied out."""
+    if not expr.has(sp.exp):
+        return expr
+    expr = sp.powsimp(expr, combine="exp")
+    return expr.xreplace({e: sp.exp(sp.expand_mul(e.args[0])) for e in expr.atoms(sp.exp)})
 
 
 def gather(items: Iterable[tuple[Key, sp.Expr]]) -> dict[Key, sp.Expr]:

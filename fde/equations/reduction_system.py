@@ -58,7 +58,7 @@ class ReducedSystem(System, Derivation):
         return self
 
     @cached_property
-    def steps(self) -> list[Step]:  # type: ignore[override]
+    def steps(self) -> list[Step]:
         given = self._source.equations
         model = [equation(x, given[x.name]) for x in self._formulas] or rates(given)
         integrals = [equation(z, memory.integral) for z, memory in self._memories.items()]
@@ -82,7 +82,7 @@ class ReducedSystem(System, Derivation):
             characteristic(self.equations, note * any(memory.window for memory in self._memories.values())),
         ]
 
-    def solve(self, t_span: Any, history: Any = None, *, params: Any = None, **options: Any) -> Solution:  # type: ignore[override]
+    def solve(self, t_span: Any, history: Any = None, *, params: Any = None, **options: Any) -> Solution:
         """Solve as `System.solve` does.
 
         ``history``, and any vector among the options, may be for the original unknowns alone. Given values

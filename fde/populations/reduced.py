@@ -168,7 +168,7 @@ class _Answers(Trajectory):
         dying = form.grid.formula(
             [m * g - g.diff(AGE) for m, g in zip(form.levels[name], shapes, strict=False)]
         )
-        weights = [vectorized(dying, [AGE]), partial(cohorts.shape, name)]
+        weights: list[Callable[[Array], Array]] = [vectorized(dying, [AGE]), partial(cohorts.shape, name)]
         deaths, count = cohorts.moments([name], weights, t, (0, math.inf), None).value[0]
         for age, before, after in zip(form.grid.edges[1:], shapes, shapes[1:], strict=False):
             if age != sp.oo and abs(drop := float((before - after).subs(AGE, age))) > 1e-13:

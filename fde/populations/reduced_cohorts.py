@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Protocol
 
@@ -97,7 +97,9 @@ class Cohorts:
         terms = self.form.products(migration).items()
         if line is None:  # only at the start, when nobody has come yet
             return np.zeros(np.broadcast(a, t).shape)
-        return self._scaled(name, sum(line.value(f, t) * vectorized(p, [AGE])(a) for f, p in terms), a)
+        return self._scaled(
+            name, np.sum([line.value(f, t) * vectorized(p, [AGE])(a) for f, p in terms], axis=0), a
+        )
 
     def _piece(self, a: Array) -> NDArray[np.intp]:
         return np.searchsorted(self.edges[1:-1], a, side="right")
@@ -241,15 +243,14 @@ class Cohorts:
             return self.edges[-1]
         times, oldest = np.linspace(0, self.end or 0, 7)[:, None, None], 1.0
         anyone = dict.fromkeys(self.form.structure.feedbacks(), 1)
+
+        def size(expr: sp.Expr, a: Array) -> Array:
+            return abs(vectorized(expr, [AGE, TIME])(a, times)).sum(axis=0)
+
         for name, c in self.form.compartments.items():
             for expr in {self._initial[name], c.migration.xreplace(anyone)} - {0}:
-                f, cuts = (
-                    vectorized(expr, [AGE, TIME]),
-                    [0, *breaks(expr, AGE, 0, float(c.max_age)), float(c.max_age)],
-                )
-                edges, mass = panels(
-                    lambda a, f=f: abs(f(a, times)).sum(axis=0), cuts, f"the density of {name}"
-                )  # type: ignore[misc]
+                cuts = [0, *breaks(expr, AGE, 0, float(c.max_age)), float(c.max_age)]
+                edges, mass = panels(partial(size, expr), cuts, f"the density of {name}")
                 tail = np.cumsum(mass[::-1])[::-1]
                 oldest = max(oldest, edges[(tail > 1e-22 * tail[0]).sum()])
         return oldest
@@ -267,7 +268,9 @@ class Cohorts:
         elapsed = t[:, None]
         top = np.minimum(min(ages[1], self.edges[-1]), elapsed + (0 if born_only else self.oldest))
         spread = 2.0 ** np.arange(-2, math.log2(max(top.max(), 1)))
-        migration = self.ages if any(c.migration != 0 for c in self.form.compartments.values()) else []
+        migration = (
+            self.ages if any(c.migration != 0 for c in self.form.compartments.values()) else np.empty(0)
+        )
         shifted = np.concatenate([[0], self.first_ages, migration, spread if len(self.ages) < 8 else []])
         fixed = np.concatenate([[0], self.ages, spread if len(self.ages) < 8 else []])
         ago = t[:, None] - (line.jumps if line else np.empty(0))

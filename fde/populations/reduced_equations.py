@@ -49,7 +49,7 @@ class Equations:
         self.form, self.taken = form, set(form.taken)
         self.forcing = Forcing(form, end)
         structure = form.structure
-        self._part = {c: part for part, names in reversed(structure.parts.items()) for c in names}
+        self._part = {c: part for part, names in [*structure.parts.items()][::-1] for c in names}
         self.basis = Basis(self._family_of, lambda _: unused("A", self.taken), normalize=True)
         self.rates: dict[sp.Symbol, sp.Expr] = {}
         self.formulas: dict[sp.Symbol, sp.Expr] = {}
@@ -122,7 +122,7 @@ class Equations:
     def _change(self, weight: Weight, deaths_only: bool = False) -> sp.Expr:
         items = defaultdict(list, {ONE: list(slope(weight).items())})
         for atom, c in weight.items():
-            for piece, levels in self._touching[atom.source]:
+            for piece, levels in self._touching[str(atom.source)]:
                 if atom.piece in self.form.alive[piece.source] and not (deaths_only and piece.target):
                     sign = -1 if piece.source == atom.source else 1
                     items[piece.factor].append(

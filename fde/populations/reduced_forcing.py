@@ -132,10 +132,12 @@ class Forcing:
 
     def _kernel(self, formula: sp.Expr, reach: sp.Expr) -> Kernel:
         kernel = kernel_of(formula)
-        speeds = [abs(x) for term in kernel if (x := term.rate + sp.I * term.frequency).is_number]
+        exponents = (term.rate + sp.I * term.frequency for term in kernel)
+        speeds = [abs(bind(x, self.form.params)) for x in exponents if x != 0]
+        reach = bind(reach, self.form.params)
         if len(kernel) > _FEW_TERMS and not formula.free_symbols - {AGE, TIME}:
             raise NotReducible("the closed form would be long")
-        if reach.is_number and any(0 < x * reach < _SLOWEST for x in speeds if x != 0):
+        if any(x == 0 or (reach.is_number and x * reach < _SLOWEST) for x in speeds if x.is_number):
             raise NotReducible("the closed form would lose digits")
         return kernel
 
@@ -155,14 +157,14 @@ class Forcing:
         except NotReducible:
             limits = grid.edges[used[0]], grid.edges[used[-1] + 1]
             integrand = grid.formula(plain[: used[-1] + 1]) * profile
-        whole = sp.Integral(integrand, (AGE, *limits))
+        whole, (low, high) = sp.Integral(integrand, (AGE, *limits)), grid.points[[used[0], used[-1] + 1]]
         if not names_in(whole) and not self.unbounded:
             try:
-                return sp.Float(over_ages(integrand, *map(float, limits), np.zeros(1), what)[0])
+                return sp.Float(over_ages(integrand, low, high, np.zeros(1), what)[0])
             except ModelError as error:
                 raise NotReducible(f"cannot reduce with the weight {integrand / profile}: {error}") from None
         if self.numeric and names_in(whole) == {TIME.name}:
-            function = partial(over_ages, integrand, *map(float, limits), what=what)
+            function = partial(over_ages, integrand, low, high, what=what)
             return External.of(Known(function, self.cohorts.times, self.end), what, TIME)
         return whole
 
@@ -213,9 +215,8 @@ class Forcing:
         if self.numeric or len(group) > 1:
             return External.of(self.cohorts.known(name, edge, migrants=False), "initial_cohort", TIME)
         then = {AGE: self.form.grid.edges[edge] - TIME}
-        return self.survivors(name, edge, group)[name] * (
-            self.density(name) / self.survival(name, edge)
-        ).subs(then)
+        share = self.survivors(name, edge, group)[name]
+        return neat(share * (self.density(name) / self.survival(name, edge)).subs(then))
 
     def arrivals(self, name: str, edge: int, group: list[str]) -> tuple[sp.Expr, sp.Expr]:
         """The density at an edge of those who came since the start: for ever after, and from the start on."""
@@ -262,7 +263,8 @@ class Forcing:
 
     def relayed(self, name: str, edge: int) -> Weight:
         """The weight, by time since arrival, that gives the density of migrants at an edge."""
-        grid, weight = self.form.grid, {}
+        grid = self.form.grid
+        weight: Weight = {}
         age = grid.edges[edge] - AGE
         for relay, profile, _ in self.form.relays[name]:
             for i in np.flatnonzero(grid.points[1:] <= grid.points[edge]).tolist():

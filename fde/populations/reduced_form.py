@@ -59,6 +59,7 @@ class Form:
     """
 
     def __init__(self, structure: Structure, params: Mapping[str, float]) -> None:
+        self.params = params
         self.conditions: list[sp.Basic] = []
         self.taken = {*params, *structure.totals, *names_in(*structure.expressions()), AGE.name, TIME.name}
         structure = structure.mapped(lambda expr: self._shaped(expr, params))

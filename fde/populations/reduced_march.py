@@ -50,7 +50,7 @@ def _stages(matrix: Array, known: Array) -> tuple[Array, Array]:
     if count <= _LARGEST_DIRECT:
         size = ORDER * count
         blocks = (galerkin[:, None, :, None] * matrix.swapaxes(1, 2)[:, None]).reshape(-1, size, size)
-        solved = np.linalg.solve(np.eye(size) - blocks, known.reshape(-1, size, 1))
+        solved: Array = np.linalg.solve(np.eye(size) - blocks, known.reshape(-1, size, 1))
         return solved.reshape(known.shape), np.zeros(len(known))
     inside = known
     with np.errstate(all="ignore"):

@@ -45,8 +45,8 @@ class Problem:
         self.windows = [i for i, state in enumerate(self.states) if derived.is_window(state)]
         self.weights: dict[str, dict[int, sp.Expr]] = {c: {} for c in form.compartments}
         for i, state in enumerate(self.states):
-            for name, formulas in branches(derived.basis.weights.get(state, {}), form.grid).items():
-                self.weights[str(name)][i] = form.grid.formula(formulas)
+            for source, formulas in branches(derived.basis.weights.get(state, {}), form.grid).items():
+                self.weights[str(source)][i] = form.grid.formula(formulas)
         self.totals = [
             sum(self.counts[c] for c in group) for group in structure.parts.values() or [structure.names]
         ]
@@ -69,7 +69,11 @@ class Problem:
                 apart = self.equations.forcing.apart
                 moments = cohorts.moments([name], functions, np.array([t]), (0, top), line, born_only=apart)
                 found[:, rows] += np.array(moments)[:, 0, :, 0]
-        for i in np.flatnonzero(~(found[2] <= 1e-9 * found[1]) | np.isinf(found[1])) if line is None else ():
+        for i in (
+            np.flatnonzero(~(found[2] <= 1e-9 * found[1]) | np.isinf(found[1])).tolist()
+            if line is None
+            else ()
+        ):
             weight = next(weights[i] for weights in self.weights.values() if i in weights)
             raise NotReducible(
                 f"the reduced system has no start: the integral of {weight} times the initial density over "

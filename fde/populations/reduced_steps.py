@@ -96,14 +96,15 @@ class Reduction(Premises):
         )
 
     @cached_property
-    def steps(self) -> list[Step]:  # type: ignore[override]
+    def steps(self) -> list[Step]:
         rest = [self._reduced(), self._start(), self._recovery()]
         middle = self._balance() if self._form.structure.flows else self._renewal()
         return [self._assumptions(), *middle, *rest, self._characteristic()]
 
     def _written(self, states: Iterable[sp.Symbol]) -> list[sp.Eq]:
         """The equations of some states. A long term that comes from migration gets a name and a line."""
-        derived, lines, terms = self._derived, [], []
+        derived, lines = self._derived, []
+        terms: list[sp.Eq] = []
         write = derived.closed if len(derived.core) <= _FEW_STATES else derived.shown
         names = [*derived.rates, *derived.formulas, *self._form.denominators]
         for x in states:
