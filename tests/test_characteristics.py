@@ -180,6 +180,8 @@ def test_weighted_totals_and_migration_that_depends_on_them():
     close(
         simulate(pop, 5).total(T), solve_ivp(moments, (0, 5), [1, 0.5], t_eval=T, rtol=1e-11, atol=1e-13).y[0]
     )
+    run = simulate(pop, 1)
+    close(run.net_migration([0, 1]), 0.5 / (1 + run.total([0, 1])))
 
 
 @pytest.mark.parametrize("lag", [0.03, 1.7])

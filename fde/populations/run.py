@@ -2,15 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from fde.errors import ModelError, suggestion
+from fde.formulas import AGE, TIME, vectorized
 from fde.populations.integrals import over_ages
-from fde.populations.structure import Structure
+from fde.populations.structure import Compartment, Structure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +44,13 @@ class Trajectory(ABC):
     @abstractmethod
     def deaths(self, compartment: str, t: Array) -> Array:
         """The rate of loss by mortality, jumps in survival and the maximum age."""
+
+    def total(self, name: str, weights: Mapping[str, sp.Expr], t: float) -> float:
+        """One of the structure's totals."""
+        if any(weight.has(AGE) for weight in weights.values()):
+            raise ModelError(f"this route does not keep the weighted total {name}, which migration names")
+        now = np.array([t])
+        return sum(float(w.subs(TIME, t)) * self.count(c, now, 0.0, math.inf)[0] for c, w in weights.items())
 
     def flow(self, index: int, t: Array) -> Array:
         """The number passing through ``structure.flows[index]`` in unit time."""
@@ -124,7 +133,7 @@ class Run:
         result = np.zeros(times.size)
         for c in self._members:
             if c.migration != 0:
-                result += over_ages(c.migration, 0.0, float(c.max_age), times.ravel(), "migration")
+                result += self._arrivals(c, times.ravel())
         for i, flow in enumerate(self._structure.flows):
             sign = (flow.target in names) - (flow.source in names)
             if sign and self._structure[flow.target].migrant:
@@ -190,6 +199,26 @@ class Run:
             f"{self.total(end):.7g} at t = {end:g}, error {self.error:.0e}{parts}>"
         )
 
+    def _arrivals(self, c: Compartment, t: Array) -> Array:
+        feedbacks = {term: x for term, x in self._structure.feedbacks().items() if c.migration.has(term)}
+        if not feedbacks:
+            return over_ages(c.migration, 0.0, float(c.max_age), t, "migration")
+        return np.array([self._arrivals_at(c, feedbacks, x) for x in t])
+
+    def _arrivals_at(self, c: Compartment, feedbacks: dict[sp.Expr, tuple[str, sp.Expr]], t: float) -> float:
+        values = {
+            term: sp.Float(self._weighted(name, t - float(lag.subs(TIME, t))))
+            for term, (name, lag) in feedbacks.items()
+        }
+        return over_ages(c.migration.xreplace(values), 0.0, float(c.max_age), np.array([t]), "migration")[0]
+
+    def _weighted(self, name: str, t: float) -> float:
+        """A total that acts on the rates, at any time up to the end."""
+        total, start = self._structure.totals[name], self.t_span[0]
+        if t < start and total.past is not None:
+            return float(vectorized(total.past, [TIME])(t))
+        return self._trajectory.total(name, total.weights, max(t, start))
+
     def _count(self, t: ArrayLike, ages: Sequence[float], migrant: tuple[bool, ...]) -> Any:
         try:
             lower, upper = (math.inf if age is None else float(age) for age in ages)
@@ -208,7 +237,7 @@ class Run:
         self,
         query: Callable[..., Array],
         arrays: Sequence[Array],
-        members: Iterable[Any] | None = None,
+        members: Iterable[Compartment] | None = None,
         per_person: bool = True,
     ) -> Any:
         try:

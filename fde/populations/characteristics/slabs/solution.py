@@ -1,9 +1,10 @@
 """What a run on slabs keeps, and the queries that it answers."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+import sympy as sp
 from numpy.polynomial import legendre
 
 from fde.errors import ModelError
@@ -226,6 +227,9 @@ class Slabs(Trajectory):
 
     def births(self, compartment: str, t: Array) -> Array:
         return self._people(self._sum(self.plan.births, self.plan.index[compartment], t))
+
+    def total(self, name: str, weights: Mapping[str, sp.Expr], t: float) -> float:
+        return float(self._sum(self.plan.totals, self.plan.place[name], np.array([t]))[0])
 
     def flow(self, index: int, t: Array) -> Array:
         return self._people(self._sum(self.plan.flows, index, t))

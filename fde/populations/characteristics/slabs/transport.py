@@ -229,7 +229,8 @@ def _single(
             for m in range(np.uint64(lo), np.uint64(hi)):
                 density[n, m] = work.start[k, m] * kept[n, m] * rates[row, n, m]
     stiff, count = np.empty(hi - lo, np.int64), 0
-    limit = np.exp(-min(order / 2, 4.0))  # a piece that loses more is solved implicitly
+    # A piece that loses more is solved implicitly; sooner if others feed it, to keep a fast balance exact.
+    limit = np.exp(-1.0 if graph.inflow_start[k] < graph.inflow_start[k + 1] else -min(order / 2, 4.0))
     for m in range(lo, hi):
         start = work.start[k, m]
         state[k, pieces.path[m]] = start + added[order, m] * kept[order, m] if fed else start * kept[order, m]
