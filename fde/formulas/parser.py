@@ -104,7 +104,7 @@ def normalize(expr: sp.Expr) -> sp.Expr:
 
 
 def _is_extreme(number: sp.Basic) -> bool:
-    return bool(number.is_Float and number != 0.0 and not 1e-50 < abs(number) < 1e50)
+    return bool(number.is_Float and not 1e-50 < abs(float(number)) < 1e50 and number != 0.0)
 
 
 def _rejoined(product: sp.Mul) -> sp.Expr:
@@ -123,7 +123,7 @@ def _rejoined(product: sp.Mul) -> sp.Expr:
 
 def _checked(expr: Any) -> Any:
     """Refuse numbers so large that the next operation on them might not end."""
-    if expr in (sp.oo, -sp.oo):
+    if expr.is_Symbol or (expr.is_Float and math.isfinite(expr)) or expr in (sp.oo, -sp.oo):
         return expr
     if expr.has(sp.nan, sp.zoo, sp.AccumBounds):
         raise _Refusal("it is undefined (NaN, or a division by zero)")
@@ -262,6 +262,12 @@ class _Reader:
             for term in sp.Add.make_args(args[0]):
                 if term.has(sp.log):
                     self.power(sp.Dummy(), term.as_coeff_Mul()[0])
+        if (
+            name in ("sin", "cos", "tan", "tanh")
+            and args[0].is_Add
+            and args[0].has(sp.core.function.AppliedUndef)
+        ):
+            return _FUNCTIONS[name](*args, evaluate=False)  # sympy would search long, and find nothing
         return _FUNCTIONS[name](*args)
 
     @staticmethod
