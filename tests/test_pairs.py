@@ -230,3 +230,11 @@ def test_bad_rates_met_in_the_run_are_named(rates, words):
 def test_a_run_survives_pickling():
     run = run_pairs("harmonic", 2, 1e-3, **UNLIKE)
     assert cloudpickle.loads(cloudpickle.dumps(run)).density(1.2, 1.7) == run.density(1.2, 1.7)
+
+
+def test_a_lattice_too_large_for_memory_is_refused_at_once():
+    pairs = fde.Pairs(
+        "harmonic", 1, 2, "duration/(1 + duration)", "exp(-a - partner_age)", 0.01, initial="a < 2"
+    )
+    with pytest.raises(fde.ModelError, match=r"GB of memory.*loosen rtol"):
+        pairs.simulate((0, 2000), method="characteristics", rtol=1e-10)
