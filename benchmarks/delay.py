@@ -276,7 +276,7 @@ def scaling():
     ]:
         solve((0, 1))
         short, long = (
-            best(functools.partial(solve, (0, end)), least=1)[0] for end in (horizon, 10 * horizon)
+            best(functools.partial(solve, (0, end)), budget=3, least=1)[0] for end in (horizon, 10 * horizon)
         )
         print(
             f"| {name} | {horizon:,} | {1e3 * short:,.1f} | {1e3 * long:,.1f} | {long / short:.1f} |",
