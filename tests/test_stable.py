@@ -82,8 +82,7 @@ RUNS = {
         box(2, 2), {"female": 0.2, "male": 0.3}, box(1, 3), sex_ratio=1.1, max_age=5
     ),
     "patches": lambda: moving(migrant_moves={("south", "north"): "Piecewise((0, duration < 1), (2, True))"}),
-    "pairs": lambda: Pairs("same-age", 1, 2, DIVORCE, 1.5, 0.2, 0.1, box(1, 2)),
-    "initial pairs": lambda: Pairs(
+    "pairs": lambda: Pairs(
         "same-age",
         1,
         2,
@@ -91,7 +90,7 @@ RUNS = {
         1.5,
         0.2,
         0.1,
-        0,
+        box(1, 2),
         "Piecewise((1 + duration, (a > 2) & (a < 3) & (duration < 1)), (0, True))",
     ),
 }
@@ -107,6 +106,14 @@ def test_a_run_approaches_its_amplitude(name):
     for part in run.parts:
         expected = stable.total_amplitude * growth * stable[part].density(1.7)
         assert run[part].density(1.7, 40) == pytest.approx(expected, rel=1e-4)
+
+
+def test_many_like_patches_grow_as_one():
+    names = [f"p{i}" for i in range(20)]
+    moves = {(name, names[i - 1]): 0.3 for i, name in enumerate(names)}
+    stable = stable_population(Patches(dict.fromkeys(names, Population(box(0.8, 2), 0.2, max_age=5)), moves))
+    assert stable.growth_rate == pytest.approx(0.313585053873, abs=1e-10)
+    assert stable["p3"].total == pytest.approx(1 / 20)
 
 
 def test_momentum_is_what_a_run_at_replacement_reaches():
@@ -153,6 +160,14 @@ def test_fertility_by_both_ages():
 
     stable = stable_population(Pairs("harmonic", 1, 2, 0.1, "4*exp(-0.3*(a + partner_age))", 0.2))
     assert stable.growth_rate == pytest.approx(brentq(excess, 0, 1, xtol=1e-14), abs=1e-9)
+
+
+def test_a_jump_in_the_partners_age():
+    """With other rates constant, a male's chance of being paired is the same under both matings."""
+    stable = stable_population(Pairs("harmonic", 1, 2, 0.1, "2*Heaviside(4 - partner_age)", 0.2))
+    same_age = stable_population(Pairs("same-age", 1, 2, 0.1, "2*Heaviside(4 - a)", 0.2))
+    assert stable.growth_rate == pytest.approx(same_age.growth_rate, abs=1e-7)
+    assert stable["male"].births == pytest.approx(stable["female"].births, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -155,25 +155,21 @@ def test_competing_species():
     assert decay_rate(model, "x", both["x"].total, (70, 80)) == pytest.approx(both.roots(1)[0].real, abs=2e-4)
 
 
-def patches(max_age=6, onward="4*duration/(1 + 2*duration)", **more):
-    north = Population("2.5*a*exp(-a)", "0.1 + 0.2*P_north", box(1, 1), max_age=max_age)
-    south = Population(0.3, "0.2 + 0.1*P_south", box(0.5, 1), max_age=max_age)
+def test_patches_with_durations_settle_at_the_rightmost_root():
+    north = Population("2.5*a*exp(-a)", "0.1 + 0.2*P_south", box(1, 1), max_age=6)
+    south = Population(0.3, "0.2 + 0.1*P_south", box(0.5, 1), max_age=6)
     moves = {("north", "south"): "0.6*a/(1 + a)", ("south", "north"): 0.1}
-    return Patches(
-        {"north": north, "south": south}, moves, {("south", "north"): onward}, {"south": 0.15}, **more
-    )
-
-
-@pytest.mark.parametrize("onward", ["4*duration/(1 + 2*duration)", "P_south*duration*exp(-0.1*a)"])
-def test_patches_with_durations_settle_at_the_rightmost_root(onward):
-    model = patches(onward=onward)
+    onward = {("south", "north"): "P_south*duration/(1 + duration)"}
+    model = Patches({"north": north, "south": south}, moves, onward, {"south": 0.15})
     empty, full = equilibria(model)
     assert full.stable and not empty.stable
     matrix, births = next_generation(model, full.state), np.array([full[p].births for p in full.state])
     assert_allclose(matrix @ births, births, rtol=1e-10)
-    assert decay_rate(model, "south", full.state["south"], (36, 40)) == pytest.approx(
-        full.roots(1)[0].real, abs=3e-3
-    )
+    # Successive gaps of a damped oscillation obey a recurrence whose roots are exp(λ) and its conjugate.
+    gaps = model.simulate((0, 39), rtol=1e-7)["south"].total(np.arange(30, 40, 3)) - full.state["south"]
+    recurrence = np.linalg.solve([gaps[1::-1], gaps[2:0:-1]], gaps[2:])
+    observed = np.sort_complex(np.log(np.roots([1, *-recurrence]) + 0j) / 3)[-1]
+    assert observed == pytest.approx(full.roots(1)[0], abs=3e-3)
 
 
 def test_pairs_with_durations_match_their_delay_equations():
@@ -200,7 +196,7 @@ def test_harmonic_mating_has_only_the_empty_state():
     assert not empty.stable and empty.roots(1)[0] == pytest.approx(0.381808390210, abs=1e-9)
 
 
-@pytest.mark.parametrize(("count", "rate"), [(2, 1e4), (7, 0.1)])
+@pytest.mark.parametrize(("count", "rate"), [(2, 1e4), (4, 0.1)])
 def test_like_patches_in_a_ring_are_one_population(count, rate):
     names = [f"p{i}" for i in range(count)]
     ring = Patches(

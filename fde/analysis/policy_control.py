@@ -155,7 +155,7 @@ class Control:
 
     def path(self, target: Any) -> sp.Expr:
         """The checked target."""
-        start, times = self.span[0], np.linspace(*self.span, 1001)
+        start, times = self.span[0], np.linspace(self.span[0], self.span[1], 1001)
         first = float(self.count(None, times[:1])[0])
         wanted = (
             sp.Float(first) if target is None else bind(read(target, "target", ("t",)), self.model.params)
@@ -233,7 +233,7 @@ class Control:
 
     def _response(self, flow: Inflow) -> CubicSpline:
         """Roughly, how much one more migrant adds to the count, by the time since arriving."""
-        times = np.linspace(*self.span, 201)
+        times = np.linspace(self.span[0], self.span[1], 201)
         more = 1e-2 * self.size / np.ptp(times)
         gain = self.count(Inflow(flow.axis.edges, flow.values + more), times) - self.count(flow, times)
         return CubicSpline(times - times[0], gain / more).derivative()

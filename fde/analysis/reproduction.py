@@ -24,7 +24,7 @@ def _generations(model: Any, totals: Any, at: float | None, params: Params | Non
         if totals is not None and len(rates.acting) > 1 and np.any(totals):
             raise ModelError(f"the rates depend on {', '.join(rates.acting)}; give the totals as a dict")
         totals = dict.fromkeys(rates.acting or ["P"], 0.0 if totals is None else totals)
-    values = {}
+    values: dict[str, Any] = {}
     for name, value in totals.items():
         key = name if name in structure.totals else f"P_{name}"
         if key not in structure.totals:
@@ -39,7 +39,7 @@ def _generations(model: Any, totals: Any, at: float | None, params: Params | Non
     pulses = [(0.0, c) for c in rates.newborn]
     result = np.zeros((*shape, len(pulses), len(pulses)))
     for i in np.ndindex(shape):
-        held = rates.at(np.broadcast_to(values[name], shape)[i] for name in rates.acting)
+        held = rates.at(float(np.broadcast_to(values[name], shape)[i]) for name in rates.acting)
         result[i] = Cohort(held, held.births, pulses).checked().values
     return rates, result
 

@@ -24,8 +24,8 @@ from fde.populations.structure import Birth, Compartment, Flow, Structure
 _SWAP = {AGE: PARTNER_AGE, PARTNER_AGE: AGE}
 _MOST_AGES = 240
 _NONE = (
-    "the model has no persistent solution with both sexes: the singles of one sex die more slowly than the "
-    "pairs can dwindle, or no children are born"
+    "no persistent solution with both sexes was found: the singles of one sex die more slowly than the "
+    "pairs dwindle, or no children are born"
 )
 
 
@@ -108,9 +108,13 @@ class _Side:
         blocks = [np.where(formed > 0, formed * _values(expr, own, now, duration), 0) for expr in exprs]
         if not cuts.size:
             return blocks
-        panel, x = axis.locate(other.reshape(*edges.shape[:2], -1, axis.rule.order))
-        basis, place = axis.rule.basis(x), np.eye(axis.panels)[panel[..., 0]].swapaxes(-1, -2)
-        moments = [np.einsum("...q,...qn->...n", block.reshape(x.shape), basis) for block in blocks]
+        panel = axis.locate((edges[..., 1:] + edges[..., :-1]) / 2)[0]
+        cut, shape = np.diff(edges) != axis.widths[panel], (*panel.shape, axis.rule.order)
+        basis = axis.rule.basis(axis.locate(other.reshape(shape)[cut])[1])
+        moments = [block.reshape(shape) for block in blocks]
+        for some in moments:
+            some[cut] = (some[cut][:, None] @ basis)[:, 0]
+        place = np.eye(axis.panels)[panel].swapaxes(-1, -2)
         return [(place @ some).reshape(*edges.shape[:2], -1) for some in moments]
 
     @np.errstate(all="ignore")
@@ -173,7 +177,7 @@ def _lotka(births: Array, ages: Array) -> float:
     """The discount rate at which births add up to one, or the nearest that the ages resolve."""
 
     def excess(r: float) -> float:
-        return math.log(max(births @ np.exp(-r * ages), 1e-300))
+        return math.log(max(float(births @ np.exp(-r * ages)), 1e-300))
 
     low, high = -12 / ages[-1], 100 / ages[-1]
     if excess(low) <= 0:
@@ -192,7 +196,8 @@ class Market:
     def __init__(
         self, sexes: list[Sex], axis: Axis, shift: float, guess: "Market | None", level: bool
     ) -> None:
-        self.axis, self.rate, self.ratio = axis, shift, guess.ratio if guess else 1.0
+        self.axis, self.rate = axis, shift
+        self.ratio: float = guess.ratio if guess else 1.0
         sides = [_Side(sex, axis, shift) for sex in sexes]
         ages, weights = axis.ages.ravel(), axis.weights.ravel()
         singles = (
@@ -250,12 +255,12 @@ def _axis(sexes: list[Sex], shift: float) -> tuple[Array, Array]:
 def persistent(structure: Structure, guess: float, level: bool = False) -> Market:
     """The persistent solution, from a guess at the growth rate for which both sexes' totals are finite."""
     sexes, market = [Sex(structure, name) for name in ("female", "male")], None
-    for _ in range(20):
+    floor = -min(old_age(sex.alone())[0] for sex in sexes)
+    for _ in range(6 if math.isfinite(floor) else 20):
         edges, durations = _axis(sexes, guess)
         market = Market(sexes, Axis(edges, durations=durations, order=6), guess, market, level)
         if abs(market.rate - guess) * edges[-1] < 4:
             break
-        floor = -min(old_age(sex.alone())[0] for sex in sexes)
         guess = max(market.rate, floor + (guess - floor) / 4) if math.isfinite(floor) else market.rate
     else:
         raise ModelError(_NONE)
@@ -268,7 +273,7 @@ def persistent(structure: Structure, guess: float, level: bool = False) -> Marke
             abs(market.rate - coarse.rate) * age + abs(market.renewal / coarse.renewal - 1) + market.error,
             market.roughness(),
         )
-        if error < 1e-7 and rough.max() < 1e-7:
+        if error < 1e-7 and rough.max() < 1e-6:
             break
         finer = bisected(edges, rough > max(1e-7, rough.max() / 100))
         if len(finer) > _MOST_AGES / 7 or (len(finer) == len(edges) and order == coarse.axis.rule.order):

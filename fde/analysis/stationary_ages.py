@@ -57,7 +57,7 @@ class Profile:
 
     def __init__(self, rates: Rates, births: Array, *, migration: bool = False, shift: float = 0.0) -> None:
         self.rates, self.structure, self.shift = rates, rates.structure, shift
-        self.births = np.bincount(rates.newborn, births, rates.count)
+        self.births: Array = np.bincount(rates.newborn, births, rates.count)
         self._sources = [rates.migration] if migration and rates.migration else []
         self._pulses = [(0.0, int(c)) for c in np.flatnonzero(self.births)]
         self._sizes = np.append(self.births[self.births != 0], np.ones(len(self._sources)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fde.populations.legendre import rule as gauss_rule
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 ORDER = 16
 NARROWEST = 1e-13  # of a panel, relative to its position
@@ -93,7 +94,7 @@ class Axis:
 
     def _evaluate(self, series: Array, ages: Array) -> Array:
         panel, x = self.locate(ages)
-        x, later, total = 2 * x - 1, 0.0, series[:, -1][panel]
+        x, later, total = 2 * x - 1, np.zeros(x.shape), series[:, -1][panel]
         for k in range(series.shape[1] - 2, -1, -1):  # Clenshaw's recurrence
             term = series[:, k][panel] + (2 * k + 1) / (k + 1) * x * total - (k + 1) / (k + 2) * later
             later, total = total, term

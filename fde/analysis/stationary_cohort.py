@@ -203,7 +203,9 @@ class Cohort:
         span.end = min(span.end, stop)
         self.cuts = merged(0, rates.breaks(exprs, AGE), starts)
         self._opaque = [expr for expr in {*exprs, *rates.loss, *rates.survival} if is_opaque(expr)]
-        steps = 2.0 ** np.arange(math.floor(math.log2(min(span.early, span.end))), math.log2(span.end))
+        fastest = max((float(rates(rate, span.early / 8)) for _, _, rate in rates.flows), default=0.0)
+        first = min(span.early, span.end, 2 / fastest if 0 < fastest < 1e12 else math.inf)
+        steps = 2.0 ** np.arange(math.floor(math.log2(first)), math.log2(span.end))
         edges, durations = merged(self.cuts, steps), np.zeros(0)
         if self.lasting:
             durations = _durations(rates, self.lasting, exprs, span.early, span.end)

@@ -209,7 +209,7 @@ class _Mesh:
 
     def _sweep(self, width: float) -> Sweep:
         kept, key = self.owner.sweeps, (self._cohort.shift, width)
-        kept[key] = kept.pop(key, None) or self._disturbed(width, None)[0]
+        kept[key] = kept.pop(key) if key in kept else self._disturbed(width, None)[0]
         while sum(sweep.axis.panels for sweep in kept.values()) > 1.5 * self.most and len(kept) > 1:
             del kept[next(iter(kept))]
         return kept[key]

@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, nnls, root
@@ -69,11 +70,11 @@ class Search:
         probes = [np.nan_to_num(response(np.full(len(limits), size))) for size in sizes[::-5]]
         self.pattern = np.any(probes, axis=0)
         self.families, self.descends = lineages(self.pattern[:born, :born])
-        self.fed = self.descends[:, self.pattern[:born, -1]].any(axis=1)
+        self.fed: Any = self.descends[:, self.pattern[:born, -1]].any(axis=1)
 
     def points(self) -> Iterator[Array]:
         """The births, then the totals, at each equilibrium."""
-        seen = set()
+        seen: set[bytes] = set()
         sizes = range(len(self.families) + 1)
         order = sorted(sizes, key=lambda k: min(k, len(self.families) - k))
         for chosen in itertools.chain.from_iterable(itertools.combinations(self.families, k) for k in order):
@@ -151,7 +152,9 @@ class _Case:
         else:
             low, high = self.search.limits[self.live].T
             ends = [max(low.min(), self.search.sizes[0]), high.max()]
-            sizes = np.union1d(self.search.sizes, np.linspace(*ends, 33) if 0 < ends[1] < math.inf else [])
+            sizes = np.union1d(
+                self.search.sizes, np.linspace(ends[0], ends[1], 33) if 0 < ends[1] < math.inf else []
+            )
             grids = [sizes, -sizes[::-1]] if self.search.signed[self.live].any() else [sizes]
             scans = [crossings(test, grid) for test in self._tests() for grid in grids]
             zeros = [zero for found, _ in scans for zero in found]
