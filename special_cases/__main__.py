@@ -4,15 +4,8 @@ import argparse
 from collections.abc import Sequence
 from importlib import import_module
 
-import sympy as sp
-
+from fde.equations.derivation import Step
 from special_cases import NAMES
-
-
-def _line(result: sp.Basic, latex: bool) -> str:
-    if latex:
-        return rf"\[ {sp.latex(result)} \]"
-    return f"    {result.lhs} = {result.rhs}" if isinstance(result, sp.Eq) else f"    {result}"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -28,8 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     reduction = case.derive()
     print(reduction.latex() if options.latex else f"{case.__doc__}\n{reduction}")
     for title, results in case.results().items():
-        print(f"\n\\paragraph{{{title}}}" if options.latex else f"\n{title}")
-        print("\n".join(_line(result, options.latex) for result in results))
+        step = Step(title, "", results)
+        print(f"\n{step.latex() if options.latex else step}")
 
 
 if __name__ == "__main__":

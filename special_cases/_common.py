@@ -16,7 +16,7 @@ def stated(name: str, formula: sp.Expr) -> sp.Eq:
 
 def primed(equations: dict[str, sp.Expr]) -> list[sp.Basic]:
     """A system's right sides as differential equations."""
-    return [stated(f"{name}'", right) for name, right in equations.items()]
+    return [sp.Eq(sp.Derivative(sp.Symbol(x), t), right, evaluate=False) for x, right in equations.items()]
 
 
 def characteristic_equation(reduction: Any) -> sp.Eq:

@@ -80,6 +80,8 @@ def test_hadelers_pairs():
     run = reduced(fde.Pairs("harmonic", 1, 2, 0.1, initial=box(1, 2), **sexed), 10)
     found = [run[part].total(10) for part in ("female", "male", "pairs")]
     assert_allclose(found, [7.35143639, 7.06022758, 5.89810317], rtol=1e-8)
+    mature = run["male"].count(10, (1, np.inf))
+    assert mature == pytest.approx(run["male"].count(10, (1, 99)), rel=1e-8)
     assert run["male"].count(10, (0, 3)) + run["male"].count(10, (3, 99)) == pytest.approx(found[1], rel=1e-8)
 
 

@@ -98,9 +98,7 @@ class Basis:
 
         If it takes just one new state, ``name`` makes that state the integral itself.
         """
-        families: dict[Hashable, Weight] = defaultdict(dict)
-        for atom, c in weight.items():
-            families[self._family(atom)][atom] = c
+        families = self._families(weight)
         found: list[tuple[sp.Symbol, sp.Expr]] = []
         for key, rest in families.items():
             rest, known = self._eliminate(rest, key)
@@ -121,6 +119,19 @@ class Basis:
             self._rows[key].append((pivot, rest, {state: sp.S.One}))
             found += [*known.items(), (state, scale)]
         return sp.Add(*(neat(c) * state for state, c in gather(found).items()))
+
+    def find(self, weight: Weight) -> sp.Expr | None:
+        """The integral against ``weight`` in the present states, if they are enough."""
+        parts = [self._eliminate(part, key) for key, part in self._families(weight).items()]
+        if any(rest for rest, _ in parts):
+            return None
+        return sp.Add(*(c * state for _, known in parts for state, c in known.items()))
+
+    def _families(self, weight: Weight) -> dict[Hashable, Weight]:
+        families: dict[Hashable, Weight] = defaultdict(dict)
+        for atom, c in weight.items():
+            families[self._family(atom)][atom] = c
+        return families
 
     def _eliminate(self, rest: Weight, key: Hashable) -> tuple[Weight, dict[sp.Symbol, sp.Expr]]:
         rest, known = dict(rest), []

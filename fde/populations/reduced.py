@@ -128,8 +128,8 @@ class _Answers(Trajectory):
 
     def count(self, compartment: str, t: Array, lower: float, upper: float) -> Array:
         line, t = self.line, t - self.start
-        if lower == 0 and upper >= float(self.problem.structure[compartment].max_age):
-            return line.value(self.problem.counts[compartment], t)
+        if (formula := self.problem.count(compartment, lower, upper)) is not None:
+            return line.value(formula, t)
         key, cohorts, declines = (t.tobytes(), lower, upper), line.cohorts, self.problem.form.declines
         if (*key, compartment) not in self._counted:
             names = [compartment]

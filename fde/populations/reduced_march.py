@@ -50,8 +50,8 @@ def _stages(matrix: Array, known: Array) -> tuple[Array, Array]:
     if count <= _LARGEST_DIRECT:
         size = ORDER * count
         blocks = (galerkin[:, None, :, None] * matrix.swapaxes(1, 2)[:, None]).reshape(-1, size, size)
-        solved: Array = np.linalg.solve(np.eye(size) - blocks, known.reshape(-1, size, 1))
-        return solved.reshape(known.shape), np.zeros(len(known))
+        solved = np.linalg.solve(np.eye(size) - blocks, known.reshape(-1, size, 1))
+        return np.asarray(solved, float).reshape(known.shape), np.zeros(len(known))
     inside = known
     with np.errstate(all="ignore"):
         for _ in range(_MOST_SWEEPS):

@@ -81,6 +81,19 @@ class Problem:
             )
         return Check(found[0], found[1])
 
+    def count(self, name: str, lower: float, upper: float) -> sp.Expr | None:
+        """The number between two ages in the states, if those hold it."""
+        points = self.form.grid.points
+        upper = min(upper, float(self.structure[name].max_age))
+        if lower == 0 and upper == float(self.structure[name].max_age):
+            return self.counts[name]
+        if lower not in points or upper not in points or self.equations.forcing.apart:
+            return None
+        weight = self.form.weight([(name, ONE, "survival")]).items()
+        return self.equations.basis.find(
+            {atom: c for atom, c in weight if lower <= points[atom.piece] < upper}
+        )
+
     def compiled(self, expr: sp.Expr) -> tuple[Callable[..., Array], list[sp.Expr]]:
         """An expression as a function of time and of the present and past states that it reads."""
         if expr not in self._compiled:
