@@ -215,3 +215,9 @@ def test_corners_and_quadrature_find_what_is_not_declared():
     np.testing.assert_allclose(corners(function, np.array([0.0, 4.0])), [2, math.e], rtol=1e-10)
     exact = 2 + (math.e**2 + (4.001 - math.e) ** 2) / 2
     assert integrate(function, np.array([[0, 4.001]]), 1e-12)[0] == pytest.approx(exact, rel=1e-11)
+
+
+def test_the_retarded_form_starts_from_the_renewal_equation_and_stays_on_it():
+    pop = fde.Population("0.3*(a < 2)", 0.1, "exp(-a)", max_age=5)
+    births = pop.renewal().to_fde().solve((0, 30), rtol=1e-8, atol=1e-20)
+    np.testing.assert_allclose(births([10, 30])[0], [1.40232586e-3, 1.45779708e-8], rtol=1e-6)

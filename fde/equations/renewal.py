@@ -84,6 +84,19 @@ class Renewal:
             ``rtol``, ``atol``, ``t_eval``, ``jumps``, ``max_step``, ``first_step`` and ``dense_output``,
             as in `solve_dde`.
         """
+        collocate = method in ("auto", "collocation")
+        return self._solve(t_span, history, params=params, method=None if collocate else method, **options)
+
+    def _solve(
+        self,
+        t_span: tuple[float, float],
+        history: Any,
+        *,
+        params: Mapping[Any, Any] | None = None,
+        method: str | None = "auto",
+        **options: Any,
+    ) -> Solution:
+        """By collocation if ``method`` is None, and otherwise by that stepper on the retarded form."""
         values = self.params | check_params(params, self._parameters | set(self.params))
         if missing := sorted(self._parameters - set(values)):
             shown = ", ".join(map(repr, missing))
@@ -97,7 +110,7 @@ class Renewal:
         checked = check_options(t_span, past, names=self.names, **own)
         if "y0" in options:
             raise ModelError("y0: a renewal equation gives its own first value; leave y0 out")
-        if method in ("auto", "collocation"):
+        if method is None:
             for key in options.keys() - own.keys():
                 raise ModelError(
                     f"collocation has no option {key!r}; for events, name a stepper as in method='dopri5'."
@@ -113,10 +126,10 @@ class Renewal:
     def to_fde(self, damping: float = 0.0) -> "System":
         """Differentiate into a retarded equation, in which each jump of a kernel is a discrete delay.
 
-        Along its solutions ``x - F`` is constant, so it solves the renewal equation only from the first
-        value that `solve` finds. With ``damping``, ``x - F`` decays at that rate instead.
+        Along its solutions ``x - F`` is constant, or with ``damping`` decays at that rate. Solved without
+        ``y0``, it starts from the renewal equation's first value and keeps ``x - F`` at zero.
         """
-        from fde.equations.system import System
+        from fde.equations.renewal_retarded import RetardedForm
 
         rates = {sp.Symbol(name): sp.Dummy() for name in self.names}
         for right in self.equations.values():
@@ -132,7 +145,7 @@ class Renewal:
             rights = coupling.LUsolve(rights.xreplace(dict.fromkeys(rates.values(), sp.S.Zero)))
         used = {x.name for x in rights.free_symbols}
         params = {name: value for name, value in self.params.items() if name in used}
-        return System(dict(zip(self.names, rights, strict=True)), params)
+        return RetardedForm(dict(zip(self.names, rights, strict=True)), params, self._solve)
 
     def reduce(self) -> "System":
         """A `System` without integrals that has this equation's solutions, or `NotReducible`."""

@@ -6,7 +6,10 @@ import warnings
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from importlib import import_module
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
+
+from sympy import sstr
 
 from fde.errors import AccuracyWarning, ModelError, SolverError, suggestion
 from fde.formulas import check_params
@@ -81,7 +84,7 @@ class Model:
         span = _span(t_span)
         if method not in ("auto", *_ROUTES):
             raise ModelError(f"unknown method {method!r}.{suggestion(method, ['auto', *_ROUTES])}")
-        if not (isinstance(rtol, int | float) and 0 < rtol < 1):
+        if not (isinstance(rtol, Real) and 0 < rtol < 1):
             raise ModelError(f"rtol must be a number between 0 and 1, not {rtol!r}")
         model = self.with_params(params) if params else self
         structure = _checked(self.structure, tuple(model.params.items()), span)
@@ -115,7 +118,9 @@ class Model:
         return renewal_equation(self, start)
 
     def __repr__(self) -> str:
-        lines = [f"{what}: {rate}" for what, rate in self.structure.rates() if rate != 0]
+        lines = [
+            f"{what}: {sstr(rate, full_prec=False)}" for what, rate in self.structure.rates() if rate != 0
+        ]
         lines = [line[:107] + "..." * (len(line) > 107) for line in lines[:12]] + ["..."] * (len(lines) > 12)
         if self.params:
             lines.append("params: " + ", ".join(f"{name} = {value:g}" for name, value in self.params.items()))
