@@ -31,9 +31,7 @@ def convergence():
                 run.accept(end, step.sums, density)
                 density, splits = step.density()
             errors.append(np.abs(run.births("natives", t) / (2 * exact) - 1).max())
-        print(
-            f"{order} nodes: errors {errors[0]:.1e}, {errors[1]:.1e}; order {np.log2(errors[0] / errors[1]):.1f}"
-        )
+        print(f"{order} nodes: {errors[0]:.1e}, {errors[1]:.1e}; order {np.log2(errors[0] / errors[1]):.1f}")
 
 
 def ring(count, years):

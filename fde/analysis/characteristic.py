@@ -161,7 +161,7 @@ class Characteristic:
 
 
 def _spectral_radius(matrices: Array) -> Array:
-    finite = np.isfinite(matrices).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     matrices = np.where(finite[..., None, None], matrices, 0)
     values = matrices[..., 0] if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices)
     return np.where(finite, np.abs(values).max(axis=-1), np.inf)

@@ -36,7 +36,11 @@ def formula(value: Any, what: str, *, states: Collection[str] = (), default: sp.
     if isinstance(value, Real) and not isinstance(value, bool):
         if math.isnan(value):
             raise ModelError(f"{what} is NaN; give a number or a formula")
-        return sp.Integer(int(value)) if isinstance(value, Integral) or value == 0 else sp.Float(float(value))
+        return (
+            sp.Integer(math.trunc(value))
+            if isinstance(value, Integral) or value == 0
+            else sp.Float(float(value))
+        )
     if isinstance(value, Table):
         by_age, by_time = value.varies
         if not (by_age or by_time):

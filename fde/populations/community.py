@@ -65,7 +65,7 @@ def side_by_side(members: Any, params: Any, kind: str) -> tuple[Structure, dict[
         local = {key: f"{key}_{name}" for key in member.params if len(seen[key]) > 1}
         local |= {key: f"{key}_{name}" for key in member.structure.totals}
         values |= {local.get(key, key): value for key, value in member.params.items()}
-        own = member.structure.mapped(lambda expr, local=local: renamed(expr, local))  # type: ignore[misc]
+        own = member.structure.mapped(lambda expr, local=local: renamed(expr, local))
         compartments += [replace(c, name=f"{name} {c.name}") for c in own.compartments]
         births += [Birth(f"{name} {b.source}", f"{name} {b.target}", b.rate) for b in own.births]
         for key, total in own.totals.items():

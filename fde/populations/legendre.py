@@ -34,7 +34,7 @@ def rule(order: int) -> Rule:
     slope = values[:, :-1] @ legendre.legder(coefficients) * 2
     galerkin = np.linalg.inv(slope + np.outer(start / (w / 2), start))
     arrays = ((x + 1) / 2, w / 2, values, coefficients, integral, galerkin, coefficients.sum(axis=0))
-    return Rule(*map(np.ascontiguousarray, arrays))
+    return Rule._make(map(np.ascontiguousarray, arrays))
 
 
 def nodes_between(edges: Array, order: int) -> Array:

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from importlib import import_module
 from numbers import Real
@@ -95,6 +96,11 @@ class Model:
             if isinstance(error.solution, Trajectory) and error.time is not None:
                 error.solution = Run(model, structure, error.solution, (span[0], error.time), route)
             raise
+        for other in ("fde", "reduced") if method == "auto" else ():
+            if trajectory.error > rtol:
+                with suppress(ModelError, SolverError):
+                    second = import_module(_ROUTES[other]).solve(structure, span, rtol, None)
+                    route, trajectory = (other, second) if second.error <= rtol else (route, trajectory)
         if not trajectory.error <= rtol:
             message = (
                 f"method {route!r} reached a relative error of {trajectory.error:.1e}, not rtol = {rtol:g}"

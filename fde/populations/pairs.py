@@ -17,9 +17,9 @@ _MATINGS = ("same-age", "harmonic")
 class Pairs(Model):
     """Single females, single males and the pairs that they form, from which all births come.
 
-    A run has the parts ``"female"`` and ``"male"`` (singles of every age) and ``"pairs"``. A pair's rates
-    may depend on ``t``, ``duration``, the female's age ``a`` and, with harmonic mating, the male's
-    ``partner_age``. Any rate may name the totals ``P`` (all people), ``P_female``, ``P_male`` and ``P_pairs``.
+    A run has the parts ``"female"`` and ``"male"`` (singles of every age) and ``"pairs"``. A pair's
+    rates may depend on ``t``, ``duration``, the female's age ``a`` and, with harmonic mating, the male's
+    ``partner_age``. Rates may name the totals ``P`` (all people), ``P_female``, ``P_male`` and ``P_pairs``.
 
     Parameters
     ----------

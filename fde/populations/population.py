@@ -31,7 +31,7 @@ class Population(Model):
     initial, initial_migrants
         The density by age at the start, of natives and of migrants.
     past_births, past_migration
-        In place of ``initial``: the births (in ``t``) and the migration (in ``a`` and ``t``) before the start.
+        In place of ``initial``: births (in ``t``) and migration (in ``a`` and ``t``) before the start.
     migration
         Net arrivals per unit of age and time. Negative values are emigration.
     max_age

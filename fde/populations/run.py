@@ -180,7 +180,7 @@ class Run:
         return self._sum(joint, arrays, members)
 
     def to_frame(self, t: ArrayLike | None = None) -> "pd.DataFrame":
-        """The totals and the vital flows at times ``t`` (by default 101 even ones), with a column per part."""
+        """Totals and vital flows at times ``t`` (by default 101 even ones), with a column per part."""
         import pandas as pd
 
         times = np.linspace(*self.t_span, 101) if t is None else self._times(t).ravel()

@@ -198,6 +198,6 @@ def _largest(expr: sp.Expr, terms: list[sp.Expr], top: float, t_span: tuple[floa
                 return math.inf
         grids = [
             np.linspace(x[max(i - 1, 0)], x[min(i + 1, x.size - 1)], 9)
-            for x, i in zip(grids, at, strict=True)
+            for x, i in zip(grids, map(int, at), strict=True)
         ]
     return best

@@ -55,7 +55,7 @@ def _planned(structure: Structure, t_span: tuple[float, float], rtol: float) -> 
         require_memory(MASS_BYTES * plan.size(plan.reach[0] / 2), "a lattice that resolves the initial ages")
     step = plan.spacing / (2 if rtol >= 1e-3 else 4)  # no coarser lattice could show that rtol is met
     require_memory(MASS_BYTES * plan.size(step), f"a lattice with the step {step:.3g}")
-    if plan.seconds(plan.spacing / 2) > 10 * BUDGET:
+    if plan.seconds(plan.spacing / 2) > 600:
         raise ModelError(
             "the coarsest useful lattice would take over ten minutes; loosen rtol, or shorten t_span"
         )

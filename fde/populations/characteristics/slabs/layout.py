@@ -12,13 +12,12 @@ from sympy.core.function import AppliedUndef
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks, vectorized
 from fde.populations.characteristics.slabs.fronts import unswitched
+from fde.populations.characteristics.slabs.kinks import distinct, kinks
 from fde.populations.characteristics.slabs.plan import Plan
 from fde.populations.characteristics.slabs.rates import Rates, is_step
 from fde.populations.legendre import Array, nodes_between, refine, resolve, roughness, rule
 
 _GONE = 36.0  # a cumulative loss that leaves nobody, in double precision
-_WEAKEST = 5
-_MOST_CROSSINGS = 400_000
 _MOMENTS = np.array([0.0013, 0.139, 0.311, 0.573, 0.787, 0.997])
 
 
@@ -164,7 +163,7 @@ class Layout:
             (np.repeat(np.arange(len(plan.index)), np.diff(plan.graph.loss_start)), plan.graph.loss_row),
             1,
         )
-        is_hazard = hazards.any(axis=0)
+        is_hazard = hazards.sum(axis=0) > 0
 
         def where(edges: Array, nodes: Array) -> Array:
             width, weights = np.diff(edges), rule(nodes.shape[-1]).weights
@@ -256,7 +255,7 @@ class Layout:
             plan.fronts.times(np.append(self.segments, self.age_breaks), (self.start, self.start + self.span))
             - self.start
         )
-        edges = _distinct(np.concatenate(stops), self.span)
+        edges = distinct(np.concatenate(stops), self.span)
         if any(shape.has(TIME) for shape in self._probe.shapes):
             ages = np.concatenate(
                 [min(self.oldest, max(self.lived, self.span)) * _MOMENTS, _middles(self.segments)[:24]]
@@ -274,33 +273,9 @@ class Layout:
 
     @cached_property
     def kinks(self) -> tuple[Array, Array]:
-        """Times at which the births may not be smooth, and for each the first derivative that may jump.
-
-        A cohort that carries a jump makes one whenever it crosses an age at which a rate jumps. Those born
-        then carry a weaker one onward, and so does a lag.
-        """
         walls = np.append(self.age_breaks, self.plan.top if math.isfinite(self.plan.top) else [])
-        jumps = _distinct(np.concatenate([self.periods, self.lags]), self.span)[:-1]
-        born, times = np.concatenate([-self.initial_breaks, -walls[walls == self.plan.top], jumps]), jumps
-        found, orders = np.zeros(0), np.zeros(0)
-        for order in range(1, _WEAKEST + 1):
-            if born.size * (walls.size + self.lags.size) > _MOST_CROSSINGS:
-                break
-            later = [(born[:, None] + walls).ravel(), (times[:, None] + self.lags).ravel()]
-            times = _distinct(np.concatenate(later), self.span)
-            found, orders = np.append(found, times), np.append(orders, np.full(times.size, order))
-            born = np.append(times, (jumps[:, None] - walls).ravel()) if order == 1 else times
-            born = np.unique(born)
-        by_time = np.argsort(found, kind="stable")
-        return found[by_time], orders[by_time]
+        return kinks(self.initial_breaks, walls, self.periods, self.lags, self.span)
 
 
 def _middles(edges: Array) -> Array:
     return (edges[1:] + edges[:-1]) / 2
-
-
-def _distinct(times: Array, span: float) -> Array:
-    """Sorted times from 0 to ``span``, without those that differ only by rounding."""
-    near = 1e-11 * span
-    times = np.sort(times[(times > near) & (times < span - near)])
-    return np.concatenate([[0], times[np.diff(times, prepend=0) > near], [span]])

@@ -109,7 +109,7 @@ class _Chooser:
         if self.forced is not None:
             return self.forced
         stops = self.layout.stops if self.guide is None else self.guide
-        stop = float(stops[min(np.searchsorted(stops, t + self.near, side="right"), stops.size - 1)])
+        stop = float(stops[stops[:-1].searchsorted(t + self.near, side="right")])
         if self.guide is not None and (not self.rejections and stop - t <= 2 * self.h):
             return stop
         end = stop if stop - t <= 1.1 * self.h else t + min(self.h, (stop - t) / 2)

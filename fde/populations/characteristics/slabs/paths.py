@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.jit import kernel
 from fde.populations.legendre import Array
 
 Index = NDArray[np.int64]

@@ -15,7 +15,7 @@ from fde.formulas import AGE, TIME, vectorized
 from fde.populations.characteristics.slabs.fronts import Fronts
 from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.characteristics.slabs.rates import Rates
-from fde.populations.characteristics.slabs.transport import Graph, Sums
+from fde.populations.characteristics.slabs.rounds import Graph, Sums
 from fde.populations.legendre import Array
 from fde.populations.structure import ONE, Compartment, Structure
 
@@ -134,7 +134,8 @@ class Plan:
             _starts(losses),
             _ints(row for rows in losses for row in rows),
             _starts(inflows),
-            *(_ints(term[i] for terms in inflows for term in terms) for i in (0, 1)),
+            _ints(source for terms in inflows for source, _ in terms),
+            _ints(row for terms in inflows for _, row in terms),
             _starts(groups),
             member,
             np.argsort(member),

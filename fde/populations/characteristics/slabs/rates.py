@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, TIME, External, Table, vectorized
-from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.jit import kernel
 from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.legendre import Array
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.jit import kernel
 from fde.populations.characteristics.slabs.paths import polynomials
 from fde.populations.legendre import Array, Rule
 
@@ -81,7 +81,7 @@ def merge(
     joined, coefficients = np.empty(bands + 1), np.empty((bands, values.shape[0], rule.nodes.size))
     trial = np.empty((values.shape[0], rule.nodes.size))
     rough = np.zeros(bands, np.bool_)
-    count, first = 0, np.int64(0)
+    count, first = 0, 0
     joined[0] = 0.0
     while first < bands:
         cell = np.searchsorted(mesh, 0.5 * (edges[first] + edges[first + 1]), side="right")

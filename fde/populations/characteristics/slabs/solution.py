@@ -12,7 +12,8 @@ from fde.formulas import TIME, vectorized
 from fde.populations.characteristics.guards import warn_negative
 from fde.populations.characteristics.slabs.layout import Density, Layout
 from fde.populations.characteristics.slabs.paths import Index, piecewise, trace
-from fde.populations.characteristics.slabs.transport import Sums, sweep
+from fde.populations.characteristics.slabs.rounds import Sums
+from fde.populations.characteristics.slabs.sweep import sweep
 from fde.populations.legendre import Array, nodes_between, rule
 from fde.populations.run import Trajectory
 
@@ -185,7 +186,7 @@ class Slabs(Trajectory):
                 @ rule(self.order).weights
                 * np.diff(edges)[rows, columns]
             )
-            np.add.at(out, (slice(None), chosen[rows]), people)
+            np.add.at(out.T, chosen[rows], people.T)
         return out
 
     def _front_ages(self, slab: int, t: Array, edges: Array) -> Array:

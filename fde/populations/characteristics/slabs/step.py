@@ -1,15 +1,16 @@
 """One slab of time: the density at its end, the sums within it, and an estimate of their error."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fde.errors import ModelError
 from fde.populations.characteristics.guards import require_memory
-from fde.populations.characteristics.slabs.jit import kernel
+from fde.populations.characteristics.jit import kernel
 from fde.populations.characteristics.slabs.layout import Density
 from fde.populations.characteristics.slabs.paths import piecewise, polynomials, trace
 from fde.populations.characteristics.slabs.segments import allowance, cohorts, merge
 from fde.populations.characteristics.slabs.solution import Slabs, per_survivor
-from fde.populations.characteristics.slabs.transport import sweep
+from fde.populations.characteristics.slabs.sweep import sweep
 from fde.populations.legendre import Array, rule
 
 _MOST_ITERATIONS = 24
@@ -41,6 +42,7 @@ class Step:
         scaled = plan.graph.survival.max() >= 0
         if scaled:
             self.start = per_survivor(self.start, plan.survival(np.maximum(x, 0)))
+        self.state: Array = self.start
         self.iterations = 0
         self.error = np.inf
         with np.errstate(all="ignore"):
@@ -126,7 +128,7 @@ class Step:
             sums[plan.totals, 0] = run.layout.totals
         return sums
 
-    def check_rates(self, among: Array | bool = True) -> None:
+    def check_rates(self, among: NDArray[np.bool_] | bool = True) -> None:
         """Raise on a rate that is NaN, or negative where it cannot be."""
         least = self.rates.min(axis=(1, 2), initial=0)
         bad = (

@@ -5,123 +5,15 @@ large, the discontinuous Galerkin method damps the fast mode and still conserves
 a path is density divided by `Compartment.survival`, which is continuous where survival jumps.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from fde.populations.characteristics.slabs.jit import kernel, summing
-from fde.populations.characteristics.slabs.paths import Index, Pieces
-from fde.populations.legendre import Array, Rule
+from fde.populations.characteristics.jit import kernel
+from fde.populations.characteristics.slabs.paths import Index
+from fde.populations.characteristics.slabs.rounds import Work, gains, integrate
+from fde.populations.legendre import Array
 
 _LARGEST_BLOCK = 400
 _MOST_ITERATIONS = 60
-
-
-class Graph(NamedTuple):
-    """Who exchanges people with whom. Rates are named by their row; row 0 is all ones, and -1 is none."""
-
-    migration: Index
-    survival: Index
-    loss_start: Index  # compartment k is left at the rates loss_row[loss_start[k]:loss_start[k + 1]]
-    loss_row: Index
-    inflow_start: Index
-    inflow_source: Index
-    inflow_row: Index
-    group_start: Index  # groups that exchange both ways, each after those that feed it
-    member: Index
-    place: Index  # the inverse of member
-    family: Array  # how much each compartment counts towards the scale of another
-
-
-class Sums(NamedTuple):
-    """Integrals over age, each a sum of rate times density. The first are each compartment's births."""
-
-    start: Index
-    compartment: Index  # -1 for a rate alone
-    row: Index
-
-
-class _Work(NamedTuple):
-    density: Array  # by compartment, node and piece
-    loss: Array
-    kept: Array  # the share that survives to each node, and then to the end
-    gain: Array
-    scratch: Array
-    start: Array
-
-
-@kernel
-def _workspace(count: int, order: int, size: int) -> _Work:
-    return _Work(
-        np.zeros((count, order, size)),
-        np.empty((count, order, size)),
-        np.empty((count, order + 1, size)),
-        np.empty((order, size)),
-        np.empty((order + 1, size)),
-        np.empty((count, size)),
-    )
-
-
-@kernel
-def _integrate(values: Array, rule: Rule, out: Array, lo: int, hi: int) -> None:
-    """Integrate to each node, and in the last row to the end."""
-    order = rule.nodes.size
-    for n in range(order + 1):
-        for m in range(np.uint64(lo), np.uint64(hi)):
-            out[n, m] = 0.0
-        for i in range(order):
-            weight = rule.integral[n, i] if n < order else rule.weights[i]
-            for m in range(np.uint64(lo), np.uint64(hi)):
-                out[n, m] += weight * values[i, m]
-
-
-@kernel
-def _losses(
-    k: int, graph: Graph, rule: Rule, length: Array, rates: Array, work: _Work, lo: int, hi: int
-) -> None:
-    """Fill in ``loss`` (times length) and ``kept``, which is meaningful only where the loss is small."""
-    loss, kept = work.loss[k], work.kept[k]
-    for n in range(rule.nodes.size):
-        for m in range(np.uint64(lo), np.uint64(hi)):
-            loss[n, m] = 0.0
-        for i in range(graph.loss_start[k], graph.loss_start[k + 1]):
-            row = graph.loss_row[i]
-            for m in range(np.uint64(lo), np.uint64(hi)):
-                loss[n, m] += length[m] * (1e100 if rates[row, n, m] > 1e100 else rates[row, n, m])
-    _integrate(loss, rule, kept, lo, hi)
-    for n in range(rule.nodes.size + 1):
-        for m in range(np.uint64(lo), np.uint64(hi)):  # exp, in a form that vectorises; exact up to 4
-            x = -0.125 * (8.0 if kept[n, m] > 8.0 else kept[n, m])
-            y = 1 / 40320 + x * (1 / 362880 + x * (1 / 3628800 + x * (1 / 39916800 + x * (1 / 479001600))))
-            y = 1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * y))))
-            y = 1 + x * (1 + x * (0.5 + x * y))
-            y *= y
-            y *= y
-            kept[n, m] = y * y
-
-
-@kernel
-def _gains(
-    k: int, skip: int, until: int, graph: Graph, length: Array, rates: Array, work: _Work, lo: int, hi: int
-) -> None:
-    """Fill in ``gain`` (times length), leaving out flows from the members ``skip`` to ``until``."""
-    gain, density = work.gain, work.density
-    for n in range(gain.shape[0]):
-        row = graph.migration[k]
-        for m in range(np.uint64(lo), np.uint64(hi)):
-            gain[n, m] = 0.0
-        if row >= 0:
-            for m in range(np.uint64(lo), np.uint64(hi)):
-                gain[n, m] = rates[row, n, m] * length[m]
-        for i in range(graph.inflow_start[k], graph.inflow_start[k + 1]):
-            row, source = graph.inflow_row[i], graph.inflow_source[i]
-            if not skip <= graph.place[source] < until:
-                for m in range(np.uint64(lo), np.uint64(hi)):
-                    gain[n, m] += rates[row, n, m] * density[source, n, m] * length[m]
-        row = graph.survival[k]
-        if row >= 0:
-            for m in range(np.uint64(lo), np.uint64(hi)):
-                gain[n, m] = gain[n, m] / rates[row, n, m] if rates[row, n, m] > 0 else 0.0
 
 
 @kernel
@@ -149,21 +41,12 @@ def _solve(matrix: Array, x: Array) -> None:
 
 
 @kernel
-def _implicit(
-    first: int,
-    last: int,
-    graph: Graph,
-    rule: Rule,
-    pieces: Pieces,
-    rates: Array,
-    work: _Work,
-    state: Array,
-    chosen: Index,
-) -> None:
+def _implicit(first: int, last: int, work: Work, chosen: Index) -> None:
     """Solve the members ``first`` to ``last`` together on the chosen pieces.
 
     On entry their ``density`` holds the gains from outside that group.
     """
+    graph, rule, pieces, rates, state = work.graph, work.rule, work.pieces, work.rates, work.state
     order = rule.nodes.size
     size = (last - first) * order
     matrix, x = np.empty((size, size)), np.empty(size)
@@ -199,27 +82,18 @@ def _implicit(
 
 
 @kernel
-def _single(
-    at: int,
-    graph: Graph,
-    rule: Rule,
-    pieces: Pieces,
-    rates: Array,
-    work: _Work,
-    state: Array,
-    lo: int,
-    hi: int,
-) -> None:
+def _single(at: int, work: Work, lo: int, hi: int) -> None:
     """Solve one member, with the densities of those that feed it as they stand."""
+    graph, rule, pieces, rates, state = work.graph, work.rule, work.pieces, work.rates, work.state
     k, order = graph.member[at], rule.nodes.size
     density, kept, gain, added = work.density[k], work.kept[k], work.gain, work.scratch
     fed = graph.migration[k] >= 0 or graph.inflow_start[k] < graph.inflow_start[k + 1]
     if fed:  # solve for the change from the start, so that a balance of fast flows is kept exactly
-        _gains(k, at, at, graph, pieces.length, rates, work, lo, hi)
+        gains(k, at, at, work, lo, hi)
         for n in range(order):
             for m in range(np.uint64(lo), np.uint64(hi)):
                 density[n, m] = (gain[n, m] - work.loss[k, n, m] * work.start[k, m]) / kept[n, m]
-        _integrate(density, rule, added, lo, hi)
+        integrate(density, rule, added, lo, hi)
     row = max(graph.survival[k], 0)
     for n in range(order):
         if fed:
@@ -240,24 +114,13 @@ def _single(
             for n in range(order):
                 density[n, m] = gain[n, m] if fed else 0.0
     if count:
-        _implicit(at, at + 1, graph, rule, pieces, rates, work, state, stiff[:count])
+        _implicit(at, at + 1, work, stiff[:count])
 
 
 @kernel
-def _cycle(
-    first: int,
-    last: int,
-    graph: Graph,
-    rule: Rule,
-    pieces: Pieces,
-    rates: Array,
-    work: _Work,
-    state: Array,
-    lo: int,
-    hi: int,
-    tol: float,
-) -> bool:
+def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> bool:
     """Solve members that feed each other: in turns, or all at once where turns converge slowly."""
+    graph, rule = work.graph, work.rule
     order = rule.nodes.size
     direct = (last - first) * order <= _LARGEST_BLOCK
     before = np.empty(hi - lo)
@@ -270,7 +133,7 @@ def _cycle(
             k = graph.member[at]
             for m in range(lo, hi):
                 before[m - lo] = work.density[k, order - 1, m]
-            _single(at, graph, rule, pieces, rates, work, state, lo, hi)
+            _single(at, work, lo, hi)
             for m in range(lo, hi):
                 change = max(change, abs(work.density[k, order - 1, m] - before[m - lo]))
                 largest = max(largest, abs(work.density[k, order - 1, m]))
@@ -282,26 +145,18 @@ def _cycle(
     if direct:
         for at in range(first, last):
             k = graph.member[at]
-            _gains(k, first, last, graph, pieces.length, rates, work, lo, hi)
+            gains(k, first, last, work, lo, hi)
             for n in range(order):
                 for m in range(lo, hi):
                     work.density[k, n, m] = work.gain[n, m]
-        _implicit(first, last, graph, rule, pieces, rates, work, state, np.arange(lo, hi))
+        _implicit(first, last, work, np.arange(lo, hi))
     return direct
 
 
 @kernel
-def _rounds(
-    begin: int,
-    end: int,
-    graph: Graph,
-    rule: Rule,
-    pieces: Pieces,
-    rates: Array,
-    work: _Work,
-    state: Array,
-    tol: float,
-) -> bool:
+def follow(begin: int, end: int, work: Work, tol: float) -> bool:
+    """Carry the state through some rounds of pieces. Returns whether every cycle converged."""
+    graph, pieces, state = work.graph, work.pieces, work.state
     for r in range(begin, end):
         lo, hi = pieces.rounds[r], pieces.rounds[r + 1]
         for k in range(state.shape[0]):
@@ -310,96 +165,7 @@ def _rounds(
         for g in range(graph.group_start.size - 1):
             first, last = graph.group_start[g], graph.group_start[g + 1]
             if last == first + 1:
-                _single(first, graph, rule, pieces, rates, work, state, lo, hi)
-            elif not _cycle(first, last, graph, rule, pieces, rates, work, state, lo, hi, tol):
+                _single(first, work, lo, hi)
+            elif not _cycle(first, last, work, lo, hi, tol):
                 return False
     return True
-
-
-@summing
-def _project(
-    count: int, sums: Sums, rates: Array, work: _Work, tests: Array, out: Array, lo: int, hi: int
-) -> None:
-    """Add the pieces ``lo`` to ``hi`` to the Legendre coefficients in time of the first ``count`` sums."""
-    value, density = work.gain, work.density
-    for slot in range(count):
-        for n in range(value.shape[0] if sums.start[slot] < sums.start[slot + 1] else 0):
-            for m in range(np.uint64(lo), np.uint64(hi)):
-                value[n, m] = 0.0
-            for i in range(sums.start[slot], sums.start[slot + 1]):
-                row, k = sums.row[i], sums.compartment[i]
-                if k < 0:
-                    for m in range(np.uint64(lo), np.uint64(hi)):
-                        value[n, m] += rates[row, n, m]
-                else:
-                    for m in range(np.uint64(lo), np.uint64(hi)):
-                        value[n, m] += rates[row, n, m] * density[k, n, m]
-            for j in range(out.shape[1]):
-                total = 0.0
-                for m in range(np.uint64(lo), np.uint64(hi)):
-                    total += value[n, m] * tests[j, n, m]
-                out[slot, j] += total
-
-
-@kernel
-def sweep(
-    graph: Graph,
-    sums: Sums,
-    rule: Rule,
-    pieces: Pieces,
-    rates: Array,
-    basis: Array,
-    weight: Array,
-    birth_basis: Array,
-    births: Array,
-    state: Array,
-    tol: float,
-) -> tuple[Array, bool]:
-    """Carry ``state`` (by compartment and path) across the slab, and find the births within it.
-
-    ``basis`` holds the polynomials in time at the nodes, ``birth_basis`` those at the births of the first
-    paths, ``weight`` each path's quadrature weight over the slab's length, and ``births`` a first guess.
-    Returns the sums' Legendre coefficients in time, and whether the iterations converged.
-    Without any sums it only follows the paths.
-    """
-    count, slots, order = state.shape[0], sums.start.size - 1, rule.nodes.size
-    size, middle, last = pieces.length.size, pieces.rounds[pieces.newborn], pieces.rounds.size - 1
-    work = _workspace(count, order, size)
-    for k in range(count):
-        _losses(k, graph, rule, pieces.length, rates, work, np.int64(0), size)
-    out = np.zeros((slots, order))
-    if not _rounds(
-        np.int64(0), pieces.newborn if slots else last, graph, rule, pieces, rates, work, state, tol
-    ):
-        return out, False
-    if not slots:
-        return out, True
-    tests, area = np.empty((order, order, size)), np.empty(size)
-    for m in range(size):
-        area[m] = weight[pieces.path[m]] * pieces.length[m]
-    for j in range(order):
-        for n in range(order):
-            for m in range(size):
-                tests[j, n, m] = (2 * j + 1) * rule.weights[n] * area[m] * basis[j, n, m]
-    _project(slots, sums, rates, work, tests, out, np.int64(0), middle)
-    for _ in range(_MOST_ITERATIONS):
-        for k in range(count):
-            for i in range(birth_basis.shape[1]):
-                state[k, i] = 0.0
-                for j in range(order):
-                    state[k, i] += births[k, j] * birth_basis[j, i]
-        if not _rounds(pieces.newborn, last, graph, rule, pieces, rates, work, state, tol):
-            break
-        guess, births = births, out[:count].copy()
-        _project(count, sums, rates, work, tests, births, middle, size)
-        settled = True
-        for k in range(count):
-            scale = 0.0
-            for other in range(count):
-                scale += graph.family[k, other] * abs(births[other, 0])
-            for j in range(order):
-                settled &= abs(births[k, j] - guess[k, j]) <= tol * scale + 1e-300
-        if settled:
-            _project(slots, sums, rates, work, tests, out, middle, size)
-            return out, True
-    return out, False

@@ -13,10 +13,10 @@ from fde.equations.reduction_basis import Atom, Weight, branches
 from fde.errors import ModelError, NotReducible
 from fde.formulas import AGE, TIME, External, Table, bind, names_in, vectorized
 from fde.populations.integrals import over_ages
-from fde.populations.reduced_cohorts import Cohorts, Known
-from fde.populations.reduced_form import Form, blame
-from fde.populations.reduced_pairs import by_age
-from fde.populations.reduced_survival import kernel_of
+from fde.populations.reduced.cohorts import Cohorts, Known
+from fde.populations.reduced.form import Form, blame
+from fde.populations.reduced.pairs import by_age
+from fde.populations.reduced.survival import kernel_of
 from fde.populations.structure import ONE, ZERO
 
 _FEW_PIECES = 8

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from fde.equations.reduction_quadrature import Array, Integrals, integrate_rows
 from fde.formulas import AGE, TIME, breaks, names_in, vectorized
 from fde.populations.integrals import panels
-from fde.populations.reduced_form import Form
-from fde.populations.reduced_march import ORDER, march
-from fde.populations.reduced_pairs import by_age
+from fde.populations.reduced.form import Form
+from fde.populations.reduced.march import ORDER, march
+from fde.populations.reduced.pairs import by_age
 from fde.solvers.compiled.series import approximate
 
 _TABULATED = 3e-13

@@ -9,9 +9,9 @@ from fde.equations.derivation import Derivation, Step, equation, unused
 from fde.equations.kernels import neat
 from fde.equations.reduction_basis import Weight, branches, jumps, slope, weight_of
 from fde.formulas import AGE, TIME
-from fde.populations.reduced_equations import Equations
-from fde.populations.reduced_form import Piece
-from fde.populations.reduced_survival import kernel_of
+from fde.populations.reduced.equations import Equations
+from fde.populations.reduced.form import Piece
+from fde.populations.reduced.survival import kernel_of
 from fde.populations.structure import ONE, ZERO
 
 

@@ -16,8 +16,8 @@ from fde.equations.kernels_piecewise import Grid, separate, with_powers
 from fde.equations.reduction_basis import Atom, Weight
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, names_in
-from fde.populations.reduced_pairs import HIS_PAIRS, PAIRS, by_own_age, vanishes_below
-from fde.populations.reduced_survival import Decline, decline, kernel_of
+from fde.populations.reduced.pairs import HIS_PAIRS, PAIRS, by_own_age, vanishes_below
+from fde.populations.reduced.survival import Decline, decline, kernel_of
 from fde.populations.structure import ONE, ZERO, Compartment, Structure
 
 

@@ -10,8 +10,8 @@ from fde.equations.kernels import Term, add, antiderivative, multiply, neat, val
 from fde.equations.reduction_basis import branches, pieces_of
 from fde.equations.system import System
 from fde.formulas import AGE, TIME, names_in
-from fde.populations.reduced_equations import Equations
-from fde.populations.reduced_premises import Premises
+from fde.populations.reduced.equations import Equations
+from fde.populations.reduced.premises import Premises
 from fde.populations.structure import ONE, ZERO
 
 _NAMED = ("births", "total", "natives", "migrants")

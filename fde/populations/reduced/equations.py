@@ -20,9 +20,9 @@ from fde.equations.kernels import add, fingerprint, gather, neat
 from fde.equations.reduction_basis import Atom, Basis, Weight, jumps, slope
 from fde.errors import NotReducible
 from fde.formulas import TIME
-from fde.populations.reduced_forcing import Forcing
-from fde.populations.reduced_form import Form, Piece, blame
-from fde.populations.reduced_pairs import PAIRS
+from fde.populations.reduced.forcing import Forcing
+from fde.populations.reduced.form import Form, Piece, blame
+from fde.populations.reduced.pairs import PAIRS
 from fde.populations.structure import ONE, ZERO
 
 _TINY = sp.Float(1e-280)

@@ -14,11 +14,11 @@ from fde.equations.kernels import neat
 from fde.errors import ModelError, NotReducible, SolverError
 from fde.formulas import AGE, TIME, names_in, vectorized
 from fde.populations.characteristics.guards import warn_negative
-from fde.populations.reduced_equations import Equations
-from fde.populations.reduced_form import Form
-from fde.populations.reduced_pairs import HIS_PAIRS, PAIRS
-from fde.populations.reduced_problem import EMPTY, Line, Problem
-from fde.populations.reduced_steps import Reduction
+from fde.populations.reduced.equations import Equations
+from fde.populations.reduced.form import Form
+from fde.populations.reduced.pairs import HIS_PAIRS, PAIRS
+from fde.populations.reduced.problem import EMPTY, Line, Problem
+from fde.populations.reduced.steps import Reduction
 from fde.populations.run import Array, Trajectory
 from fde.populations.start import started
 from fde.populations.structure import ZERO, Structure

@@ -13,9 +13,9 @@ from fde.equations.reduction_basis import branches
 from fde.equations.system import System
 from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, breaks, vectorized
-from fde.populations.reduced_cohorts import Cohorts
-from fde.populations.reduced_equations import Equations
-from fde.populations.reduced_form import Form, Piece
+from fde.populations.reduced.cohorts import Cohorts
+from fde.populations.reduced.equations import Equations
+from fde.populations.reduced.form import Form, Piece
 from fde.populations.run import Array
 from fde.populations.structure import ONE, ZERO, Structure
 from fde.solvers.solution import Solution
