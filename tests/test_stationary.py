@@ -191,6 +191,13 @@ def test_pairs_with_durations_match_their_delay_equations():
     assert full.roots(1)[0] == pytest.approx(reduced.roots(1)[0], abs=1e-7)
 
 
+def test_crowded_pairs_settle_at_the_rightmost_root():
+    model = Pairs("same-age", 1, 2, 0.1, "1.6*exp(-P_pairs)", 0.5, initial=box(0.3, 2))
+    full = equilibria(model)[1]
+    observed = decay_rate(model, "pairs", full.state["pairs"], (90, 100))
+    assert observed == pytest.approx(full.roots(1)[0].real, abs=2e-3)
+
+
 def test_harmonic_mating_has_only_the_empty_state():
     (empty,) = equilibria(Pairs("harmonic", 1, 2, 0.1, 1.5, 0.2))
     assert not empty.stable and empty.roots(1)[0] == pytest.approx(0.381808390210, abs=1e-9)
@@ -206,6 +213,19 @@ def test_like_patches_in_a_ring_are_one_population(count, rate):
     _, full = equilibria(ring)
     assert_allclose(list(full.state.values()), 0.178908345800, atol=1e-9)
     assert full.stable and full.roots(1)[0] == pytest.approx(-0.235781669160, abs=1e-7)
+
+
+def test_patches_with_a_threshold_have_mixed_equilibria():
+    moves = {("a", "b"): 0.002, ("b", "a"): 0.002}
+    found = equilibria(Patches(dict.fromkeys("ab", Population("3*P/(1 + P)", "0.5 + 0.5*P")), moves))
+    totals = np.array([list(eq.state.values()) for eq in found])
+    growth = totals * (3 * totals / (1 + totals) - 0.5 - 0.5 * totals) + 0.002 * (totals[:, ::-1] - totals)
+    assert len(found) == 9 and np.abs(growth).max() < 1e-10
+
+
+def test_a_population_in_which_nobody_dies_is_not_stable():
+    (empty,) = equilibria(Population("P", 0))
+    assert not empty.stable
 
 
 def test_two_sexes():

@@ -33,6 +33,15 @@ class StationaryPopulation(Equilibrium, AgeStructure):
     _problem: "_Stationary"
 
     @cached_property
+    def stable(self) -> bool:
+        """Whether all small disturbances die out, which they cannot if some people never do."""
+        if self.essential == 0:
+            totals = self._x[self._problem.born :]
+            if self._problem.response(totals, self.params).max() >= _ENDLESS:
+                return False
+        return super().stable
+
+    @cached_property
     def _profile(self) -> Profile:
         return self._problem.profile(self._x, self.params)
 

@@ -169,10 +169,13 @@ class _Case:
         levels, n = np.unique([float(f"{size:.2g}") for size in sizes]), len(self.live)
         starts = [np.full(n, level) for level in levels]
         options = [*levels, np.abs(levels).min() / 8]
-        if len(options) ** n <= _MOST_STARTS and (n <= 3 or len(levels) > 1):
+        several = len(levels) > 1  # then mixtures of high, low and nearly empty parts are likely
+        if several and (len(options) + 1) ** n <= _MOST_STARTS:
+            options.append(options[-1] / 8)
+        if len(options) ** n <= _MOST_STARTS and (n <= 3 or several):
             starts += [np.array(start) for start in itertools.product(options, repeat=n) if np.ptp(start)]
         random = np.random.default_rng(0)
-        tries = 6 if n <= 3 else 2
+        tries = 24 if several else 6 if n <= 3 else 2
         starts += list(random.choice(levels, (tries, n)) * np.exp(random.uniform(-3, 2, (tries, n))))
         low, high = self.search.limits[self.live].T
         if np.isfinite(high).any():
@@ -194,8 +197,14 @@ class _Case:
 
         found: list[Array] = []
         for start in starts:
-            births = self._births(start)
-            u = np.append(np.log(births + 1e-2 * births.max(initial=0) + 1e-30), np.arcsinh(start / unit))
+            matrix, births = np.nan_to_num(self.matrix(start)), self._births(start)
+            # The people that these totals imply, and then their children, keep a nearly empty part so.
+            if self.count == n and np.linalg.matrix_rank(matrix[n:, :n]) == n:
+                births = np.abs(np.linalg.solve(matrix[n:, :n], start - matrix[n:, -1]))
+                births = np.abs(matrix[:n] @ np.append(births, 1.0))
+            else:
+                births += 1e-2 * births.max(initial=0)
+            u = np.append(np.log(births + 1e-30), np.arcsinh(start / unit))
             options_ = {"factor": 0.1, "xtol": 1e-9, "maxfev": 50 + 5 * len(u)}
             result = root(residual, u, options=options_)
             if np.abs(result.fun).max() < 1e-5 and not any(np.abs(result.x - u).max() < 1e-5 for u in found):
