@@ -1,6 +1,8 @@
 """The fde command, as a user runs it."""
 
+import re
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -172,3 +174,32 @@ def test_germany_from_the_command_line(command, shared):
     assert totals.loc[[2030, 2050, 2100], "total"].to_numpy() == pytest.approx(expected, rel=1e-6)
     ages = pd.read_csv("results/ages.csv").groupby("time")[["total", "female", "male"]].sum()
     assert ages.to_numpy() == pytest.approx(totals[list(ages)].to_numpy(), rel=1e-6)
+
+
+def block(page, language):
+    text = (EXAMPLES.parent / page).read_text(encoding="utf-8")
+    return re.search(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1]
+
+
+def test_the_commands_in_the_manual_run(command):
+    shutil.copytree(EXAMPLES / "country", "examples/country")
+    for line in block("docs/command-line.md", "sh").splitlines():
+        assert command(line.removeprefix("fde "))
+    assert {"totals.csv", "sweep.csv"} <= contents("results").keys()
+
+
+def test_the_model_file_in_the_readme_runs(command):
+    shutil.copytree(EXAMPLES / "country", ".", dirs_exist_ok=True)
+    Path("model.toml").write_text(block("README.md", "toml"), encoding="utf-8")
+    command("run model.toml --out out --no-figures")
+    people = pd.read_csv("population.csv", comment="#")[["female", "male"]].sum(axis=None)
+    assert pd.read_csv("out/totals.csv")["total"][0] == pytest.approx(people)
+
+
+def test_a_sweep_on_a_dask_scheduler(command):
+    distributed = pytest.importorskip("distributed")
+    Path("model.toml").write_text(OPEN.replace('migration = "0.4*exp(-2*a)"', ""))
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster:
+        command(f"sweep model.toml --vary b=0.3,0.55 --out out --scheduler {cluster.scheduler_address}")
+    np.testing.assert_allclose(pd.read_csv("out/sweep.csv")["total"], [1, np.e], rtol=1e-6)

@@ -279,3 +279,16 @@ def test_emigration_of_more_than_there_are_warns():
 def test_plain_statements(call, words):
     with pytest.raises(ModelError, match=words):
         call()
+
+
+def test_a_run_leaves_an_unstable_state_at_the_rightmost_root():
+    """With an Allee effect the middle equilibrium repels."""
+
+    def model(initial=None):
+        return Population("2*P*exp(-a)/(1 + P**2/4)", 0.3, initial)
+
+    middle = equilibria(model())[1]
+    level = middle.state["P"]
+    gaps = model(f"{0.3 * level * (1 + 1e-6)}*exp(-0.3*a)").simulate((0, 9), rtol=1e-11).total([8, 9]) - level
+    assert not middle.stable
+    assert np.log(gaps[1] / gaps[0]) == pytest.approx(middle.roots(1)[0].real, abs=2e-3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fde.analysis.stationary_axis import Array
+from fde.analysis.stationary.axis import Array
 
 
 class Accelerator:

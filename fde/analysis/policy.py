@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fde.analysis.policy_control import Control, Inflow
 from fde.analysis.problem import Params
-from fde.analysis.stationary_ages import age_group
+from fde.analysis.stationary.ages import age_group
 from fde.errors import AccuracyWarning, ModelError, NegativeDensityWarning
 from fde.populations.arguments import SEXES
 from fde.populations.run import Run

@@ -19,9 +19,9 @@ from scipy.interpolate import CubicSpline
 
 from fde.analysis.accelerate import Accelerator
 from fde.analysis.problem import Params
-from fde.analysis.stationary_ages import numbers
-from fde.analysis.stationary_axis import Array, Axis, bisected, merged, rule
-from fde.analysis.stationary_rates import numeric_structure
+from fde.analysis.stationary.ages import numbers
+from fde.analysis.stationary.axis import Array, Axis, bisected, merged, rule
+from fde.analysis.stationary.rates import numeric_structure
 from fde.errors import ModelError, NegativeDensityWarning, SolverError, suggestion
 from fde.formulas import AGE, TIME, External, bind, breaks, vectorized
 from fde.populations.arguments import by_sex, read

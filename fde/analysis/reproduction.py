@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fde.analysis.problem import Params
-from fde.analysis.stationary_ages import numbers
-from fde.analysis.stationary_axis import Array
-from fde.analysis.stationary_cohort import Cohort
-from fde.analysis.stationary_rates import Rates, held_at, numeric_structure
-from fde.analysis.stationary_search import growth_factor
+from fde.analysis.stationary.ages import numbers
+from fde.analysis.stationary.axis import Array
+from fde.analysis.stationary.cohort import Cohort
+from fde.analysis.stationary.rates import Rates, held_at, numeric_structure
+from fde.analysis.stationary.search import growth_factor
 from fde.errors import ModelError, suggestion
 from fde.populations.community import Community
 

@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 
 from fde.analysis.problem import Params
 from fde.analysis.stable_start import discounted, head_count
-from fde.analysis.stationary_ages import AgeStructure, Profile, Shape, numbers
-from fde.analysis.stationary_axis import Array
-from fde.analysis.stationary_cohort import Cohort
-from fde.analysis.stationary_rates import Rates, Weights, held_at, numeric_structure
-from fde.analysis.stationary_search import growth_factor
+from fde.analysis.stationary.ages import AgeStructure, Profile, Shape, numbers
+from fde.analysis.stationary.axis import Array
+from fde.analysis.stationary.cohort import Cohort
+from fde.analysis.stationary.rates import Rates, Weights, held_at, numeric_structure
+from fde.analysis.stationary.search import growth_factor
 from fde.errors import ModelError, suggestion
 from fde.populations.start import started
 from fde.populations.structure import ONE, Structure

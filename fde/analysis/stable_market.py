@@ -12,11 +12,11 @@ import sympy as sp
 from scipy.optimize import brentq
 
 from fde.analysis.accelerate import Accelerator
-from fde.analysis.stationary_axis import Array, Axis, along, bisected, merged
-from fde.analysis.stationary_cohort import Cohort
-from fde.analysis.stationary_horizon import old_age
-from fde.analysis.stationary_rates import Rates
-from fde.analysis.stationary_sweep import Sweep
+from fde.analysis.stationary.axis import Array, Axis, along, bisected, merged
+from fde.analysis.stationary.cohort import Cohort
+from fde.analysis.stationary.horizon import old_age
+from fde.analysis.stationary.rates import Rates
+from fde.analysis.stationary.sweep import Sweep
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, breaks, vectorized
 from fde.populations.structure import Birth, Compartment, Flow, Structure

@@ -15,10 +15,10 @@ from fde.analysis.problem import Bounds, Params, SteadyProblem, Vector
 from fde.analysis.roots import Linearization
 from fde.analysis.stable import StablePopulation
 from fde.analysis.stable_market import Market, Sex, lifetimes, persistent
-from fde.analysis.stationary_ages import Shape
-from fde.analysis.stationary_axis import Array, Axis, merged
-from fde.analysis.stationary_horizon import old_age
-from fde.analysis.stationary_rates import Weights, held_at, require_steady
+from fde.analysis.stationary.ages import Shape
+from fde.analysis.stationary.axis import Array, Axis, merged
+from fde.analysis.stationary.horizon import old_age
+from fde.analysis.stationary.rates import Weights, held_at, require_steady
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, breaks, vectorized
 from fde.populations.arguments import SEXES

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary_axis import Array, Axis, along, merged, rule
-from fde.analysis.stationary_rates import Rates
+from fde.analysis.stationary.axis import Array, Axis, along, merged, rule
+from fde.analysis.stationary.rates import Rates
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, TIME, External, breaks, vectorized
 from fde.populations.integrals import panels

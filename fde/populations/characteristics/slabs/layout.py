@@ -179,8 +179,10 @@ class Layout:
             present = self._presence(edges, nodes, np.vstack([least, 0 * width])[plan.mortality].min(axis=0))
             older = np.cumsum((present * width)[::-1])[::-1]  # an error in survival reaches all of these
             share = np.minimum(present, 10 * older / older[0])
-            scale = np.where(is_hazard[:, None], 1, (size * present).sum(axis=1, keepdims=True))
-            split = (rough * np.where(is_hazard[:, None], share, present) > tol * scale).any(axis=0)
+            weight = np.where(is_hazard[:, None], share, present)
+            weight[plan.migration_rows] = edges[:-1] < self.reach  # it acts whoever is there
+            scale = np.where(is_hazard[:, None], 1, (size * weight).sum(axis=1, keepdims=True))
+            split = (rough * weight > tol * scale).any(axis=0)
             loss = np.minimum(hazards @ size, 1e3)
             before = np.cumsum(loss, axis=1) - loss
             before -= before[

@@ -11,12 +11,12 @@ import numpy as np
 
 from fde.analysis.problem import Bounds, Equilibrium, Params, SteadyProblem, Vector
 from fde.analysis.roots import Linearization
-from fde.analysis.stationary_ages import AgeStructure, Profile
-from fde.analysis.stationary_axis import Array
-from fde.analysis.stationary_cohort import Cohort
-from fde.analysis.stationary_linear import Characteristic
-from fde.analysis.stationary_rates import Rates, held_at, numeric_structure, require_steady
-from fde.analysis.stationary_search import Search, growth_factor
+from fde.analysis.stationary.ages import AgeStructure, Profile
+from fde.analysis.stationary.axis import Array
+from fde.analysis.stationary.cohort import Cohort
+from fde.analysis.stationary.linear import Characteristic
+from fde.analysis.stationary.rates import Rates, held_at, numeric_structure, require_steady
+from fde.analysis.stationary.search import Search, growth_factor
 from fde.errors import ModelError, NegativeDensityWarning
 from fde.formulas import DURATION
 from fde.populations.structure import Structure

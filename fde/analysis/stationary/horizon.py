@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary_axis import Array, merged
-from fde.analysis.stationary_rates import Rates, Weights
+from fde.analysis.stationary.axis import Array, merged
+from fde.analysis.stationary.rates import Rates, Weights
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION
 

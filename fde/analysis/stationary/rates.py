@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
-from fde.analysis.stationary_axis import Array
+from fde.analysis.stationary.axis import Array
 from fde.errors import ModelError
 from fde.formulas import (
     AGE,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import brentq, nnls, root
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from fde.analysis.stationary_axis import Array
+from fde.analysis.stationary.axis import Array
 
 Response = Callable[[Array], Array]
 """From the totals to the matrix [[K, g], [T, h]]."""

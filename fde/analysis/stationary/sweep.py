@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.analysis.stationary_axis import Array, Axis
+from fde.analysis.stationary.axis import Array, Axis
 
 Link = tuple[int, int, Array]
 """(target, source, operator). Numbers past the compartments are outputs as targets and inputs as sources.

@@ -15,12 +15,12 @@ import sympy as sp
 
 from fde.analysis.contours import Complex
 from fde.analysis.laplace import Transform
-from fde.analysis.stationary_axis import Array, Axis, merged, narrowed
-from fde.analysis.stationary_cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
-from fde.analysis.stationary_effects import effects, fading_rate, variation_weight
-from fde.analysis.stationary_horizon import FAR, old_age
-from fde.analysis.stationary_rates import Rates
-from fde.analysis.stationary_sweep import Sweep
+from fde.analysis.stationary.axis import Array, Axis, merged, narrowed
+from fde.analysis.stationary.cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
+from fde.analysis.stationary.effects import effects, fading_rate, variation_weight
+from fde.analysis.stationary.horizon import FAR, old_age
+from fde.analysis.stationary.rates import Rates
+from fde.analysis.stationary.sweep import Sweep
 from fde.errors import AccuracyWarning
 from fde.formulas import DURATION, switches
 

@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary_axis import Array, Axis, along, bisected, merged, resolved
-from fde.analysis.stationary_horizon import FAR, horizon
-from fde.analysis.stationary_rates import Rates, Weights, is_opaque
-from fde.analysis.stationary_sweep import Link, Pulse, Sweep
+from fde.analysis.stationary.axis import Array, Axis, along, bisected, merged, resolved
+from fde.analysis.stationary.horizon import FAR, horizon
+from fde.analysis.stationary.rates import Rates, Weights, is_opaque
+from fde.analysis.stationary.sweep import Link, Pulse, Sweep
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, DURATION
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary_axis import Array
-from fde.analysis.stationary_cohort import Cohort, Equations, terms
-from fde.analysis.stationary_rates import Weights
-from fde.analysis.stationary_sweep import Link
+from fde.analysis.stationary.axis import Array
+from fde.analysis.stationary.cohort import Cohort, Equations, terms
+from fde.analysis.stationary.rates import Weights
+from fde.analysis.stationary.sweep import Link
 from fde.formulas import DURATION
 
 

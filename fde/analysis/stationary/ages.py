@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from fde.analysis.stationary_axis import Array
-from fde.analysis.stationary_cohort import Cohort
-from fde.analysis.stationary_rates import Rates, Weights
+from fde.analysis.stationary.axis import Array
+from fde.analysis.stationary.cohort import Cohort
+from fde.analysis.stationary.rates import Rates, Weights
 from fde.errors import ModelError, suggestion
 from fde.formulas import AGE
 from fde.populations.run import UnknownPart
