@@ -12,6 +12,7 @@ import numpy as np
 import fde
 from fde.populations.characteristics.slabs.layout import Layout
 from fde.populations.characteristics.slabs.plan import Plan
+from fde.populations.characteristics.slabs.rounds import Memory
 from fde.populations.characteristics.slabs.solution import Slabs
 from fde.populations.characteristics.slabs.step import Step
 
@@ -27,7 +28,7 @@ def convergence():
             run = Slabs(layout, order, 1e-11)
             density, splits = run.first, np.zeros(0)
             for end in np.linspace(0, 4, count + 1)[1:]:
-                step = Step(run, density, splits, end)
+                step = Step(run, density, splits, end, Memory())
                 run.accept(end, step.sums, density)
                 density, splits = step.density()
             errors.append(np.abs(run.births("natives", t) / (2 * exact) - 1).max())

@@ -8,6 +8,7 @@ import numpy as np
 from fde.errors import ModelError, SolverError
 from fde.populations.characteristics.guards import require_memory
 from fde.populations.characteristics.slabs.layout import Density, Layout
+from fde.populations.characteristics.slabs.rounds import Memory
 from fde.populations.characteristics.slabs.solution import Slabs
 from fde.populations.characteristics.slabs.step import Step
 from fde.populations.legendre import Array
@@ -24,10 +25,10 @@ def march(
     """Run over the span. ``guide`` holds the slabs of an earlier run, which are tried first."""
     run = Slabs(layout, order, tol)
     density, splits = run.first, np.zeros(0)
-    chooser = _Chooser(layout, guide)
+    chooser, memory = _Chooser(layout, guide), Memory()
     stored = 0
     while (t := float(run.times[-1])) < layout.span:
-        step = Step(run, density, splits, chooser.propose(t))
+        step = Step(run, density, splits, chooser.propose(t), memory)
         error = step.error * min(1.0, step.h / (BRIEF * layout.span)) ** 2
         if not error <= 1:
             if step.h < _SHORTEST * layout.span:

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fde.populations.characteristics.jit import kernel
+from fde.populations.characteristics.jit import inner, kernel
 from fde.populations.characteristics.slabs.paths import Index, Pieces
 from fde.populations.legendre import Array, Rule
+
+_LARGEST_BLOCK = 400
 
 
 class Graph(NamedTuple):
@@ -47,27 +49,52 @@ class Work(NamedTuple):
     gain: Array
     scratch: Array
     start: Array
+    before: Array
+    chosen: Index  # the pieces to solve implicitly
+    matrix: Array
+    unknowns: Array
+
+
+class Memory:
+    """Space that one sweep after another reuses: fresh pages would cost a third of a large model's time."""
+
+    def __init__(self) -> None:
+        self._rows = np.empty((3, 0))
+
+    def lend(self, compartments: int, pieces: Pieces) -> Array:
+        size = compartments * (pieces.age.size + pieces.length.size)
+        if size > self._rows.shape[1]:
+            self._rows = np.empty((3, 2 * size))
+        return self._rows
 
 
 @kernel
-def workspace(graph: Graph, rule: Rule, pieces: Pieces, rates: Array, state: Array) -> Work:
+def workspace(graph: Graph, rule: Rule, pieces: Pieces, rates: Array, state: Array, memory: Array) -> Work:
+    """The large arrays lie in ``memory``, which comes from `Memory.lend`."""
     count, order, size = state.shape[0], rule.nodes.size, pieces.length.size
+    nodes, block = count * order * size, min(count * order, _LARGEST_BLOCK)
+    for i in range(nodes):
+        memory[0, i] = 0.0
     return Work(
         graph,
         rule,
         pieces,
         rates,
         state,
-        np.zeros((count, order, size)),
-        np.empty((count, order, size)),
-        np.empty((count, order + 1, size)),
+        memory[0, :nodes].reshape(count, order, size),
+        memory[1, :nodes].reshape(count, order, size),
+        memory[2, : nodes + count * size].reshape(count, order + 1, size),
         np.empty((order, size)),
         np.empty((order + 1, size)),
         np.empty((count, size)),
+        np.empty(size),
+        np.empty(size, np.int64),
+        np.empty((block, block)),
+        np.empty(block),
     )
 
 
-@kernel
+@inner
 def integrate(values: Array, rule: Rule, out: Array, lo: int, hi: int) -> None:
     """Integrate to each node, and in the last row to the end."""
     order = rule.nodes.size
@@ -80,7 +107,7 @@ def integrate(values: Array, rule: Rule, out: Array, lo: int, hi: int) -> None:
                 out[n, m] += weight * values[i, m]
 
 
-@kernel
+@inner
 def losses(k: int, work: Work, lo: int, hi: int) -> None:
     """Fill in ``loss`` (times length) and ``kept``, which is meaningful only where the loss is small."""
     graph, rule, length, rates = work.graph, work.rule, work.pieces.length, work.rates
@@ -104,7 +131,7 @@ def losses(k: int, work: Work, lo: int, hi: int) -> None:
             kept[n, m] = y * y
 
 
-@kernel
+@inner
 def gains(k: int, skip: int, until: int, work: Work, lo: int, hi: int) -> None:
     """Fill in ``gain`` (times length), leaving out flows from the members ``skip`` to ``until``."""
     graph, length, rates = work.graph, work.pieces.length, work.rates

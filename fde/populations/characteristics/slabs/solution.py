@@ -12,7 +12,7 @@ from fde.formulas import TIME, vectorized
 from fde.populations.characteristics.guards import warn_negative
 from fde.populations.characteristics.slabs.layout import Density, Layout
 from fde.populations.characteristics.slabs.paths import Index, piecewise, trace
-from fde.populations.characteristics.slabs.rounds import Sums
+from fde.populations.characteristics.slabs.rounds import Memory, Sums
 from fde.populations.characteristics.slabs.sweep import sweep
 from fde.populations.legendre import Array, nodes_between, rule
 from fde.populations.run import Trajectory
@@ -144,6 +144,7 @@ class Slabs(Trajectory):
                 unused,
                 unused,
                 state,
+                Memory().lend(len(state), pieces),
                 1e-3 * self.tol,
             )
         with np.errstate(invalid="ignore"):

@@ -8,6 +8,7 @@ from fde.populations.characteristics.guards import require_memory
 from fde.populations.characteristics.jit import kernel
 from fde.populations.characteristics.slabs.layout import Density
 from fde.populations.characteristics.slabs.paths import piecewise, polynomials, trace
+from fde.populations.characteristics.slabs.rounds import Memory
 from fde.populations.characteristics.slabs.segments import allowance, cohorts, merge
 from fde.populations.characteristics.slabs.solution import Slabs, per_survivor
 from fde.populations.characteristics.slabs.sweep import sweep
@@ -19,8 +20,8 @@ _MOST_ITERATIONS = 24
 class Step:
     """An attempt at the slab from the run's last time to ``end``. ``error`` is in units of the tolerance."""
 
-    def __init__(self, run: Slabs, density: Density, splits: Array, end: float) -> None:
-        self.run, self.plan, self.end = run, run.plan, end
+    def __init__(self, run: Slabs, density: Density, splits: Array, end: float, memory: Memory) -> None:
+        self.run, self.plan, self.end, self.memory = run, run.plan, end, memory
         self.begin = float(run.times[-1])
         self.h = h = end - self.begin
         gauss, plan = rule(run.order), run.plan
@@ -94,6 +95,7 @@ class Step:
                 self.birth_basis,
                 self.sums[plan.births, :order].copy(),
                 self.state,
+                self.memory.lend(len(self.state), pieces),
                 max(accuracy, finest),
             )
             if not (converged and np.isfinite(sums).all()):

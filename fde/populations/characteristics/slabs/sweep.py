@@ -48,6 +48,7 @@ def sweep(
     birth_basis: Array,
     births: Array,
     state: Array,
+    memory: Array,
     tol: float,
 ) -> tuple[Array, bool]:
     """Carry ``state`` (by compartment and path) across the slab, and find the births within it.
@@ -59,7 +60,7 @@ def sweep(
     """
     count, slots, order = state.shape[0], sums.start.size - 1, rule.nodes.size
     size, middle, last = pieces.length.size, pieces.rounds[pieces.newborn], pieces.rounds.size - 1
-    work = workspace(graph, rule, pieces, rates, state)
+    work = workspace(graph, rule, pieces, rates, state, memory)
     for k in range(count):
         losses(k, work, pieces.rounds[0], size)
     out = np.zeros((slots, order))

@@ -7,19 +7,17 @@ a path is density divided by `Compartment.survival`, which is continuous where s
 
 import numpy as np
 
-from fde.populations.characteristics.jit import kernel
+from fde.populations.characteristics.jit import inner
 from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.characteristics.slabs.rounds import Work, gains, integrate
 from fde.populations.legendre import Array
 
-_LARGEST_BLOCK = 400
 _MOST_ITERATIONS = 60
 
 
-@kernel
-def _solve(matrix: Array, x: Array) -> None:
+@inner
+def _solve(matrix: Array, x: Array, size: int) -> None:
     """Gaussian elimination with pivoting, in place."""
-    size = x.size
     for i in range(size):
         best = i
         for j in range(i + 1, size):
@@ -40,7 +38,7 @@ def _solve(matrix: Array, x: Array) -> None:
         x[i] /= matrix[i, i]
 
 
-@kernel
+@inner
 def _implicit(first: int, last: int, work: Work, chosen: Index) -> None:
     """Solve the members ``first`` to ``last`` together on the chosen pieces.
 
@@ -49,9 +47,11 @@ def _implicit(first: int, last: int, work: Work, chosen: Index) -> None:
     graph, rule, pieces, rates, state = work.graph, work.rule, work.pieces, work.rates, work.state
     order = rule.nodes.size
     size = (last - first) * order
-    matrix, x = np.empty((size, size)), np.empty(size)
+    matrix, x = work.matrix, work.unknowns
     for m in chosen:
-        matrix[:] = 0.0
+        for i in range(size):
+            for j in range(size):
+                matrix[i, j] = 0.0
         for g in range(last - first):
             k = graph.member[first + g]
             for n in range(order):
@@ -72,7 +72,7 @@ def _implicit(first: int, last: int, work: Work, chosen: Index) -> None:
                             matrix[g * order + n, (graph.place[source] - first) * order + j] -= (
                                 rule.galerkin[n, j] * rate
                             )
-        _solve(matrix, x)
+        _solve(matrix, x, size)
         for g in range(last - first):
             k, end = graph.member[first + g], 0.0
             for n in range(order):
@@ -81,7 +81,7 @@ def _implicit(first: int, last: int, work: Work, chosen: Index) -> None:
             state[k, pieces.path[m]] = end
 
 
-@kernel
+@inner
 def _single(at: int, work: Work, lo: int, hi: int) -> None:
     """Solve one member, with the densities of those that feed it as they stand."""
     graph, rule, pieces, rates, state = work.graph, work.rule, work.pieces, work.rates, work.state
@@ -102,7 +102,7 @@ def _single(at: int, work: Work, lo: int, hi: int) -> None:
         else:
             for m in range(np.uint64(lo), np.uint64(hi)):
                 density[n, m] = work.start[k, m] * kept[n, m] * rates[row, n, m]
-    stiff, count = np.empty(hi - lo, np.int64), 0
+    stiff, count = work.chosen, 0
     # A piece that loses more is solved implicitly; sooner if others feed it, to keep a fast balance exact.
     limit = np.exp(-1.0 if graph.inflow_start[k] < graph.inflow_start[k + 1] else -min(order / 2, 4.0))
     for m in range(lo, hi):
@@ -117,16 +117,19 @@ def _single(at: int, work: Work, lo: int, hi: int) -> None:
         _implicit(at, at + 1, work, stiff[:count])
 
 
-@kernel
+@inner
 def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> bool:
     """Solve members that feed each other: in turns, or all at once where turns converge slowly."""
     graph, rule = work.graph, work.rule
     order = rule.nodes.size
-    direct = (last - first) * order <= _LARGEST_BLOCK
-    before = np.empty(hi - lo)
+    direct = (last - first) * order <= work.unknowns.size
+    before = work.before
     previous, fast = np.inf, 0
     for at in range(first, last):
-        fast += work.kept[graph.member[at], order, lo:hi].min() < 1e-3
+        least = 1.0
+        for m in range(lo, hi):
+            least = min(least, work.kept[graph.member[at], order, m])
+        fast += least < 1e-3
     for iteration in range(0 if direct and fast > 1 and last - first <= 8 else _MOST_ITERATIONS):
         change, largest = 0.0, 0.0
         for at in range(first, last):
@@ -149,11 +152,13 @@ def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> b
             for n in range(order):
                 for m in range(lo, hi):
                     work.density[k, n, m] = work.gain[n, m]
-        _implicit(first, last, work, np.arange(lo, hi))
+        for m in range(lo, hi):
+            work.chosen[m - lo] = m
+        _implicit(first, last, work, work.chosen[: hi - lo])
     return direct
 
 
-@kernel
+@inner
 def follow(begin: int, end: int, work: Work, tol: float) -> bool:
     """Carry the state through some rounds of pieces. Returns whether every cycle converged."""
     graph, pieces, state = work.graph, work.pieces, work.state
