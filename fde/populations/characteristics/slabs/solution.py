@@ -218,7 +218,8 @@ class Slabs(Trajectory):
     def count(self, compartment: str, t: Array, lower: float, upper: float) -> Array:
         k = self.plan.index[compartment]
         if lower == 0 and upper >= self.mesh[-1]:
-            return self._people(self._sum(self.plan.counts, k, t))
+            counts = self._sum(self.plan.counts, k, t)
+            return self._people(np.where(t == self.layout.start, self.first.counts()[k], counts))
         return self._people(self._all("_counts", t - self.layout.start, lower, upper)[k])
 
     def density(self, compartment: str, a: Array, t: Array) -> Array:
