@@ -53,7 +53,7 @@ def solve(
             if failure:
                 raise _trusted(failure, times, errors, rtol) from None
             run.error = max(errors.max(initial=0), 1e-14) if coarse.whole else math.inf
-            stuck = (attempt > 1 and run.error > best / 2) or run.size > max(500, 2 * coarse.size)
+            stuck = (attempt > 2 and run.error > best / 2) or run.size > max(500, 2 * coarse.size)
             if run.error <= rtol or tol <= _TIGHTEST or stuck:
                 break
             best = run.error

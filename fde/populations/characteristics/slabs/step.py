@@ -44,6 +44,7 @@ class Step:
         if scaled:
             self.start = per_survivor(self.start, plan.survival(np.maximum(x, 0)))
         self.state: Array = self.start
+        self.ends = np.zeros((0, 2))
         self.iterations = 0
         self.error = np.inf
         with np.errstate(all="ignore"):
@@ -53,8 +54,14 @@ class Step:
                 self.state = np.ascontiguousarray(self.state[:, :alive])
                 if scaled:
                     self.state *= plan.survival(x[:alive] + h)
-                ends = density.counts(), self.state @ self.weight[:alive]
-                self.error = _judge(self.sums, *ends, plan.family, plan.weighs, run.layout.span) / run.tol
+                self.ends[plan.counts, 0] = density.counts()
+                self.ends[plan.counts, 1] = self.state @ self.weight[:alive]
+                around = self.begin + h * np.array([1e-9, 0.12, 0.88, 1 - 1e-9])
+                first, last = np.diff(run.layout.kinks[0].searchsorted(around))[::2]
+                error = _judge(
+                    self.sums, self.ends, first + last > 0, plan.family, plan.weighs, run.layout.span
+                )
+                self.error = error / run.tol
 
     def _solve(self) -> bool:
         """Find the totals within the slab by Anderson's iteration; given those, the rest is linear."""
@@ -101,6 +108,7 @@ class Step:
             if not (converged and np.isfinite(sums).all()):
                 self.check_rates(~plan.rates.fed_rows)
                 return False
+            self.ends, sums = sums[:, order:] * self.h, sums[:, :order]
             self.sums[:, :order] = sums
             if not plan.acting:
                 return True
@@ -160,13 +168,14 @@ class Step:
 
 
 @kernel
-def _judge(sums: Array, before: Array, after: Array, family: Array, weighs: Array, span: float) -> float:
+def _judge(sums: Array, ends: Array, kinked: bool, family: Array, weighs: Array, span: float) -> float:
     """The largest relative error among the births, counts and totals.
 
-    It is the next term of each series, or a count's miss at the slab's ends. Two more terms are then
-    written into ``sums``, which make each count exact at both ends.
+    It is the next term of each series, or a count's miss at the slab's ``ends``. A kink near an end hides
+    from the series, so if ``kinked`` the others' misses count too. Two more terms are then written into
+    ``sums``, which make each count exact at both ends.
     """
-    count, order = before.size, sums.shape[1] - 2
+    count, order = len(family), sums.shape[1] - 2
     scale = np.full(2 * count + len(weighs), 1e-290)
     for k in range(count):
         for other in range(count):
@@ -179,13 +188,14 @@ def _judge(sums: Array, before: Array, after: Array, family: Array, weighs: Arra
         last, second = abs(sums[i, order - 1]), abs(sums[i, order - 2])
         decay = np.sqrt((last + second) / (abs(sums[i, order - 3]) + abs(sums[i, order - 4]) + 1e-300))
         miss = max(last, second * min(decay, 0.5)) * min(max(4 * decay, 0.2), 1.5)
+        left, right, sign = ends[i, 0], ends[i, 1], 1.0
+        for j in range(order):
+            left, right, sign = left - sign * sums[i, j], right - sums[i, j], -sign
+        if not np.isfinite(right):
+            return np.inf
         if count <= i < 2 * count:
-            left, right, sign = before[i - count], after[i - count], 1.0
-            for j in range(order):
-                left, right, sign = left - sign * sums[i, j], right - sums[i, j], -sign
             sums[i, order], sums[i, order + 1] = (right + sign * left) / 2, (right - sign * left) / 2
+        if kinked or count <= i < 2 * count:
             miss = max(miss, abs(left), abs(right))
-            if not np.isfinite(right):
-                return np.inf
         worst = max(worst, miss / scale[i])
     return worst

@@ -55,7 +55,8 @@ def sweep(
 
     ``basis`` holds the polynomials in time at the nodes, ``birth_basis`` those at the births of the first
     paths, ``weight`` each path's quadrature weight over the slab's length, and ``births`` a first guess.
-    Returns the sums' Legendre coefficients in time, and whether the iterations converged.
+    Returns the sums' Legendre coefficients in time, followed by their values at the slab's two ends over
+    its length, and whether the iterations converged.
     Without any sums it only follows the paths.
     """
     count, slots, order = state.shape[0], sums.start.size - 1, rule.nodes.size
@@ -63,18 +64,25 @@ def sweep(
     work = workspace(graph, rule, pieces, rates, state, memory)
     for k in range(count):
         losses(k, work, pieces.rounds[0], size)
-    out = np.zeros((slots, order))
+    out = np.zeros((slots, order + 2))
     if not follow(pieces.rounds[0], pieces.newborn if slots else last, work, tol):
         return out, False
     if not slots:
         return out, True
-    tests, area = np.empty((order, order, size)), np.empty(size)
+    tests, area = np.empty((order + 2, order, size)), np.empty(size)
     for m in range(size):
         area[m] = weight[pieces.path[m]] * pieces.length[m]
     for j in range(order):
         for n in range(order):
             for m in range(size):
                 tests[j, n, m] = (2 * j + 1) * rule.weights[n] * area[m] * basis[j, n, m]
+    for m in range(size):
+        centre = 0.5 * (basis[1, 0, m] + basis[1, order - 1, m])
+        reach = (basis[1, order - 1, m] - centre) / (1 - 2 * rule.nodes[0])
+        opens, closes = centre - reach < 1e-12 - 1, centre + reach > 1 - 1e-12
+        for n in range(order):
+            tests[order, n, m] = opens * weight[pieces.path[m]] * rule.end[order - 1 - n]
+            tests[order + 1, n, m] = closes * weight[pieces.path[m]] * rule.end[n]
     _project(slots, sums, rates, work, tests, out, pieces.rounds[0], middle)
     for _ in range(_MOST_ITERATIONS):
         for k in range(count):
@@ -84,15 +92,15 @@ def sweep(
                     state[k, i] += births[k, j] * birth_basis[j, i]
         if not follow(pieces.newborn, last, work, tol):
             break
-        guess, births = births, out[:count].copy()
+        guess, births = births, out[:count, :order].copy()
         _project(count, sums, rates, work, tests, births, middle, size)
-        settled = True
+        settled = True  # strictly, since what is left adds up over the generations
         for k in range(count):
             scale = 0.0
             for other in range(count):
                 scale += graph.family[k, other] * abs(births[other, 0])
             for j in range(order):
-                settled &= abs(births[k, j] - guess[k, j]) <= tol * scale + 1e-300
+                settled &= abs(births[k, j] - guess[k, j]) <= max(0.01 * tol, 4e-15) * scale + 1e-300
         if settled:
             _project(slots, sums, rates, work, tests, out, middle, size)
             return out, True
