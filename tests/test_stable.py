@@ -252,3 +252,9 @@ def test_policy_for_an_age_group_and_for_a_patch():
 def test_no_policy_can(options, words):
     with pytest.raises(ModelError, match=words):
         replacement_migration(Population(0.5, 0.3, "exp(-a)"), (0, 2), **{"profile": "exp(-a)"} | options)
+
+
+def test_doubling_time_and_stable_ages_of_constant_rates():
+    stable = fde.stable_population(fde.Population(0.5, 0.3, "exp(-a)"))
+    assert stable.doubling_time == pytest.approx(np.log(2) / 0.2)
+    assert stable.age_distribution(3) == pytest.approx(0.5 * np.exp(-1.5))

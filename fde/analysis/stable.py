@@ -79,7 +79,7 @@ class StablePopulation(AgeStructure):
     def __init__(self, structure: Structure, start: float) -> None:
         self._structure, self._rates, self.start = structure, Rates(structure), start
         self._pulses = [(0.0, c) for c in self._rates.newborn]
-        self._kinds = [structure.names[c].removesuffix("natives").strip() for c in self._rates.newborn]
+        self._kinds = [structure.compartments[c].kind for c in self._rates.newborn]
 
     def _generation(self, shift: float) -> Cohort:
         return Cohort(self._rates, self._rates.births, self._pulses, shift=shift)

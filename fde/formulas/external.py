@@ -1,6 +1,7 @@
 """Tables and Python callables as nodes of a sympy expression."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 from uuid import uuid4
 
@@ -96,3 +97,9 @@ def expand_tables(expr: sp.Expr) -> sp.Expr:
     """Write every table in ``expr`` as a ``Piecewise``."""
     tables = [node for node in expr.atoms(External) if isinstance(node.function, Table)]
     return expr.xreplace({node: node.function.symbolic(*node.arguments) for node in tables})
+
+
+@lru_cache(maxsize=4096)
+def is_opaque(*exprs: sp.Expr) -> bool:
+    """Whether any holds a Python function, which may hide breaks."""
+    return any(not isinstance(node.function, Table) for expr in exprs for node in expr.atoms(External))

@@ -5,14 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks, switches, vectorized
+from fde.populations.legendre import Array, rule
 
-Array = NDArray[np.float64]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES, _WEIGHTS = rule(10).nodes, rule(10).weights
 
 
 def gauss(function: Callable[[Array], Array], left: Array, right: Array) -> Array:

@@ -45,6 +45,11 @@ class Compartment:
     migrant: bool = False
     people: int = 1
 
+    @property
+    def kind(self) -> str:
+        """What natives and their migrants have in common: "north female", or nothing for one plain sex."""
+        return self.name.removesuffix("migrants" if self.migrant else "natives").strip()
+
 
 @dataclass(frozen=True)
 class Flow:

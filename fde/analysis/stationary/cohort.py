@@ -10,10 +10,11 @@ import sympy as sp
 
 from fde.analysis.stationary.axis import Array, Axis, along, bisected, merged, resolved
 from fde.analysis.stationary.horizon import FAR, horizon
-from fde.analysis.stationary.rates import Rates, Weights, is_opaque
+from fde.analysis.stationary.rates import Rates, Weights
 from fde.analysis.stationary.sweep import Link, Pulse, Sweep
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, DURATION
+from fde.formulas.external import is_opaque
 
 Reading = tuple[int, int, Array]
 """(target, compartment, rate): a flow, or a weight in an output, on the compartment's own grid."""

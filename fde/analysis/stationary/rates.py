@@ -18,7 +18,6 @@ from fde.formulas import (
     DURATION,
     TIME,
     External,
-    Table,
     as_piecewise,
     bind,
     breaks,
@@ -105,12 +104,6 @@ def _breaks(exprs: tuple[sp.Expr, ...], variable: sp.Symbol) -> Array:
 def moves_with(expr: sp.Expr, symbol: sp.Symbol) -> bool:
     """Whether ``symbol`` shifts an age or a duration at which ``expr`` changes branch."""
     return any(g.has(symbol) and g.has(AGE, DURATION) for g in switches(expr))
-
-
-@lru_cache(maxsize=4096)
-def is_opaque(expr: sp.Expr) -> bool:
-    """Whether it holds a callable, whose jumps are not declared."""
-    return any(not isinstance(node.function, Table) for node in expr.atoms(External))
 
 
 class Rates:

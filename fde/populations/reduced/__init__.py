@@ -115,7 +115,7 @@ def _warn_if_negative(line: Line, start: float) -> None:
                 -1, ages.size
             )
             for i in np.flatnonzero(density < -1e-7 * abs(density).max(axis=1, keepdims=True))[:1]:
-                warn_negative(group[0].removesuffix("natives").strip(), a[i], start + t[i])
+                warn_negative(structure[group[0]].kind, a[i], start + t[i])
 
 
 class _Answers(Trajectory):

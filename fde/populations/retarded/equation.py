@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from fde.equations.renewal import Renewal
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, External, breaks
+from fde.formulas.external import is_opaque
 from fde.populations.checks import check_values
 from fde.populations.retarded.births import Births, require_linear
-from fde.populations.retarded.profiles import FLOOR, is_opaque
+from fde.populations.retarded.profiles import FLOOR
 from fde.populations.structure import ZERO, Compartment, Structure
 from fde.solvers.solution import Array
 from fde.solvers.volterra.curves import Curve, distinct, doubling, fit
@@ -30,9 +31,9 @@ def renewal_equation(model: "Model", start: float = 0.0) -> Renewal:
     structure = model.structure
     require_linear(structure, "the renewal equation")
     targets = list(dict.fromkeys(birth.target for birth in structure.births))
-    names = ["_".join(["B", *target.removesuffix("natives").split()]) for target in targets]
+    names = ["_".join(["B", *structure[target].kind.split()]) for target in targets]
     survivals = [_survival(structure[target]) for target in targets]
-    hidden = is_opaque([*(birth.rate for birth in structure.births), *filter(None, survivals)])
+    hidden = is_opaque(*(birth.rate for birth in structure.births), *filter(None, survivals))
     closed = not (structure.flows or hidden or None in survivals)
     if not closed:  # the jumps of a computed kernel must be known before it is differentiated
         structure = structure.bound(model.params)

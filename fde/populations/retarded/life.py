@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from fde.errors import ModelError
 from fde.formulas import AGE, as_piecewise, breaks, vectorized
-from fde.populations.retarded.profiles import is_opaque, profile
+from fde.formulas.external import is_opaque
+from fde.populations.retarded.profiles import profile
 from fde.populations.structure import Compartment, Flow
 from fde.solvers.solution import Array
 from fde.solvers.volterra.curves import NODES, ORDER, Curve, distinct, fit
@@ -71,7 +72,7 @@ class Life:
     @cached_property
     def _slope(self) -> Callable[[Array], Array]:
         assert self.survival
-        if is_opaque([self.given.survival]):
+        if is_opaque(self.given.survival):
             return fit(self.survival, self.mesh, 1e-13, 1e-15).differentiated()
         return vectorized(as_piecewise(self.given.survival).diff(AGE), [AGE])
 

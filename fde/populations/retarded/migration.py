@@ -8,7 +8,8 @@ import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
-from fde.populations.retarded.profiles import Profile, is_opaque, profile, stacked, survey
+from fde.formulas.external import is_opaque
+from fde.populations.retarded.profiles import Profile, profile, stacked, survey
 from fde.solvers.solution import Array
 from fde.solvers.volterra.curves import distinct
 
@@ -46,7 +47,7 @@ class Migration:
             distinct(np.concatenate([x, *(f(y) for f in lines)]), x[0], x[-1])
             for x, y, lines in ((ages, cuts, self.fronts), (cuts, ages, moments))
         )
-        hidden = bool(mixed) or is_opaque(exprs)
+        hidden = bool(mixed) or is_opaque(*exprs)
         times = np.append(start + (end - start) * SHARES, (cuts[1:] + cuts[:-1])[:20] / 2)
         self.ages = _across(self.function, ages, times, hidden)
         mesh = self.ages.mesh

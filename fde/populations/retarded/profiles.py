@@ -8,7 +8,8 @@ import numpy as np
 import sympy as sp
 
 from fde.errors import ModelError
-from fde.formulas import AGE, External, Table, breaks, vectorized
+from fde.formulas import AGE, breaks, vectorized
+from fde.formulas.external import is_opaque
 from fde.solvers.solution import Array
 from fde.solvers.volterra.curves import corners, distinct, doubling, reach, thorough_fit
 
@@ -29,11 +30,6 @@ def stacked(exprs: Sequence[sp.Expr], *variables: sp.Symbol) -> Callable[..., Ar
     return lambda *x: np.array([function(*x) for function in functions])
 
 
-def is_opaque(exprs: Sequence[sp.Expr]) -> bool:
-    """Whether a Python function may hide breaks in them."""
-    return any(not isinstance(node.function, Table) for expr in exprs for node in expr.atoms(External))
-
-
 def survey(function: Callable[[Array], Array], edges: Array, opaque: bool) -> Profile:
     """Find the breaks not among ``edges``, and any feature too narrow for a few samples to see."""
     lower, upper = edges[0], edges[-1]
@@ -46,7 +42,7 @@ def survey(function: Callable[[Array], Array], edges: Array, opaque: bool) -> Pr
 
 def profile(exprs: Sequence[sp.Expr], lower: float, upper: float, variable: sp.Symbol = AGE) -> Profile:
     edges = distinct(breaks(exprs, variable, lower, upper), lower, upper)
-    return survey(stacked(exprs, variable), edges, is_opaque(exprs))
+    return survey(stacked(exprs, variable), edges, is_opaque(*exprs))
 
 
 def oldest(function: Callable[[Array], Array], cuts: Array, what: str) -> float:

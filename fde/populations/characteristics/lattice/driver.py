@@ -153,7 +153,7 @@ def _attach_part(error: SolverError, failed: Plan, end: float) -> None:
 
 def _check_sign(plan: Plan, level: Level, end: float) -> None:
     """Warn where emigration, which counts against the migrants, leaves fewer than none with the natives."""
-    groups = [name.removesuffix("natives").removesuffix("migrants").strip() for name in plan.structure.names]
+    groups = [c.kind for c in plan.structure.compartments]
     names, step = list(dict.fromkeys(groups)), plan.spacing / level.n
     together = np.array([[group == name for group in groups] for name in names], float)
     for k, numbers in enumerate(level.numbers[: math.ceil((end - plan.span[0]) / step)]):

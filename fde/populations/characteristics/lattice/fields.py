@@ -139,7 +139,6 @@ class Field:
             points.append(centres[picks].reshape(along))
             if size and centres.size > first.size:
                 self._means.append((axis, shares[picks].reshape(along), np.append(0, first + head)))
-        self._points = points
         self._sides = []
         for side in (-step, step) if self.formula.diagonals else (0.0,):  # these run through the centres
             at = [x + side * nudge for x, nudge in zip(points, _NUDGES, strict=False)]

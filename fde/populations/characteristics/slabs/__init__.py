@@ -73,21 +73,16 @@ def _layout(structure: Structure, t_span: tuple[float, float]) -> Layout:
 def _differences(coarse: Slabs, fine: Slabs) -> tuple[Array, Array]:
     """The largest relative difference in any part's total or births, at times throughout the finer run."""
     plan, span = fine.plan, fine.layout.span
-    times = nodes_between(fine.times, 5)[np.diff(fine.times) > 10 * BRIEF * span].ravel()
-    times = times[times < coarse.times[-1]]
-    errors = np.zeros(times.size)
-    floor = np.full((len(plan.index), times.size), 1e-290)
-    for block in (plan.counts, plan.births) if times.size else ():
+    times = nodes_between(fine.times, 5)[np.diff(fine.times) > 10 * BRIEF * span]
+    errors, floor = np.zeros(times.shape), np.full((len(plan.index), *times.shape), 1e-290)
+    shared = times < coarse.times[-1]
+    for block in (plan.counts, plan.births) if shared.any() else ():
         first, second = coarse.sums(block, times), fine.sums(block, times)
-        typical = (
-            np.repeat(np.abs(second).reshape(len(second), -1, 5).max(axis=2), 5, axis=1)
-            if times.size % 5 == 0
-            else second
-        )
-        scale = plan.family @ np.maximum(np.abs(second), 0.1 * np.abs(typical)) + floor
+        size = np.maximum(np.abs(second), 0.1 * np.abs(second).max(axis=2, keepdims=True))
+        scale = np.tensordot(plan.family, size, 1) + floor
         errors = np.maximum(errors, (np.abs(first - second) / scale).max(axis=0))
         floor = floor + 1e-12 * scale / span
-    return times, errors
+    return times[shared], errors[shared]
 
 
 def _trusted(failure: SolverError, times: Array, errors: Array, rtol: float) -> SolverError:

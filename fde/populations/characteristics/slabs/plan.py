@@ -74,8 +74,8 @@ class Plan:
         self.rates = Rates(list(self._rows), list(self.feedbacks))
         self.fronts = Fronts(self.rates.rows)
         self.kinds: dict[str, list[int]] = {}  # natives and migrants together
-        for name, k in self.index.items():
-            self.kinds.setdefault(name.rpartition(" ")[0], []).append(k)
+        for k, c in enumerate(compartments):
+            self.kinds.setdefault(c.kind, []).append(k)
         self.place = {name: i for i, name in enumerate(self.acting)}
         self.non_negative = np.isin(np.arange(len(self._rows)), list(self.labels))
         self.migration_rows = [row for row in self.migration if row >= 0]
