@@ -7,7 +7,8 @@ sign chooses a branch of the model.
 
 import math
 
-from fde.solvers.compiled.native import call, helper, kernel
+from fde.numerics.jit import c_function, inner
+from fde.solvers.compiled.native import call
 from fde.solvers.compiled.past import evaluate, gap, piece, place, polynomial, rank
 from fde.solvers.compiled.workspace import (
     FORGOTTEN,
@@ -24,7 +25,7 @@ _SAMPLES = 6
 _MOST_STALLS = 50
 
 
-@helper
+@inner
 def _push(w: Workspace, time: float, order: int) -> None:
     heap, i = w.heap, w.heap_count
     w.heap_count += 1
@@ -34,7 +35,7 @@ def _push(w: Workspace, time: float, order: int) -> None:
     heap[2 * i], heap[2 * i + 1] = time, order
 
 
-@helper
+@inner
 def _pop(w: Workspace) -> int:
     """Remove the earliest point and return its order. One at infinity always stays."""
     w.heap_count -= 1
@@ -50,7 +51,7 @@ def _pop(w: Workspace) -> int:
     return order
 
 
-@helper
+@inner
 def _crossed(w: Workspace, t: float, y: Doubles) -> int:
     """Compute the signals, and return the lowest order of breaking point that they make."""
     fault, order = w.fault, SMOOTH
@@ -68,14 +69,14 @@ def _crossed(w: Workspace, t: float, y: Doubles) -> int:
     return order
 
 
-@helper
+@inner
 def _crossed_at(w: Workspace, x: float) -> bool:
     for i in range(w.n):
         w.work[i] = polynomial(piece(w, w.count, i), w.width, x)
     return _crossed(w, w.t + x * w.h, w.work) < SMOOTH
 
 
-@kernel(WORKSPACE)
+@c_function(WORKSPACE)
 def crossing(w: Workspace) -> float:
     """The fraction of the drafted step just after a signal first leaves its interval, or 2."""
     for sample in range(1, _SAMPLES + 1):
@@ -88,7 +89,7 @@ def crossing(w: Workspace) -> float:
     return 2.0
 
 
-@helper
+@inner
 def _lock(w: Workspace) -> None:
     """Hold each signal to the interval that it is in now."""
     for k in range(w.signal_count):
@@ -102,7 +103,7 @@ def _lock(w: Workspace) -> None:
     w.locked = 1
 
 
-@helper
+@inner
 def _first_slope(w: Workspace) -> None:
     """Evaluate the right side afresh. Where a neutral delay vanishes, it depends on itself."""
     for _ in range(200):
@@ -115,7 +116,7 @@ def _first_slope(w: Workspace) -> None:
             return
 
 
-@helper
+@inner
 def _first_step(w: Workspace) -> float:
     """Hairer, Nørsett and Wanner's starting step, from one Euler step."""
     size = speed = bend = 0.0
@@ -134,7 +135,7 @@ def _first_step(w: Workspace) -> float:
     return max(min(100 * h, (0.01 / max(speed, bend, 1e-15)) ** w.exponent), least)
 
 
-@kernel(WORKSPACE)
+@c_function(WORKSPACE)
 def restart(w: Workspace) -> float:
     """Pass the breaking point at ``w.t``: record it, schedule those it causes, and look at the model anew.
 

@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from fde.solvers.compiled.native import helper, inlined, kernel, shifted
+from fde.numerics.jit import c_function, inlined, inner
+from fde.solvers.compiled.native import shifted
 from fde.solvers.compiled.past import ahead, evaluate, piece, polynomial, slope, tolerance, worse
 from fde.solvers.compiled.workspace import WORKSPACE, Doubles, Workspace
 
@@ -109,7 +110,7 @@ def _draft(w: Workspace, last: int) -> None:
     w.rates[w.count], w.drafted = 1 / h, 1
 
 
-@helper
+@inner
 def _interpolation_error(w: Workspace) -> float:
     """The defect shows the interpolant's error, and kinks; the eighth-order estimate misses both."""
     y, f, error = shifted(w.work, _ROW * w.n), shifted(w.work, w.n), 0.0
@@ -147,7 +148,7 @@ def _step(w: Workspace, last: int) -> float:
     return worse(8.0, error)
 
 
-@kernel(WORKSPACE)
+@c_function(WORKSPACE)
 def step5(w: Workspace) -> float:
     """Try a step of order 5, and return its error in units of the tolerance."""
     error = _step(w, 6)
@@ -157,7 +158,7 @@ def step5(w: Workspace) -> float:
     return 30 * error if w.t < w.suspect else error
 
 
-@kernel(WORKSPACE)
+@c_function(WORKSPACE)
 def step8(w: Workspace) -> float:
     """The same, of order 8."""
     return _step(w, 12)

@@ -2,7 +2,8 @@
 
 import math
 
-from fde.solvers.compiled.native import bits, call, helper, inlined, kernel
+from fde.numerics.jit import c_function, inlined, inner
+from fde.solvers.compiled.native import bits, call
 from fde.solvers.compiled.past import gap, piece, polynomial, slope, tolerance, worse
 from fde.solvers.compiled.workspace import (
     ARRIVED,
@@ -36,7 +37,7 @@ def _exp2(x: float) -> float:
     return bits(_ONE + (whole << 52)) * (1 + x * (0.70 + 0.24 * x))
 
 
-@helper
+@inner
 def _lowest(c: Doubles, width: int) -> float:
     """The least value of a polynomial on (0, 1], from its end and its turning points."""
     lowest = polynomial(c, width, 1.0)
@@ -119,7 +120,7 @@ def _take_step(w: Workspace) -> int:
     return RUNNING
 
 
-@helper
+@inner
 def _project(w: Workspace) -> None:
     """Lift to zero the components that may not be negative."""
     for i in range(w.n):
@@ -129,7 +130,7 @@ def _project(w: Workspace) -> None:
                 w.pending = 1
 
 
-@kernel(WORKSPACE)
+@c_function(WORKSPACE)
 def advance(w: Workspace) -> float:
     """Take at most ``w.budget`` steps, and return the reason for stopping."""
     home, spare, status = w.y, w.y_new, RUNNING

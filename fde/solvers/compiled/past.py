@@ -2,7 +2,8 @@
 
 import math
 
-from fde.solvers.compiled.native import call, helper, inlined, kernel, shifted
+from fde.numerics.jit import c_function, inlined, inner
+from fde.solvers.compiled.native import call, shifted
 from fde.solvers.compiled.workspace import (
     DERIVATIVE,
     FORGOTTEN,
@@ -43,7 +44,7 @@ def polynomial(c: Doubles, width: int, x: float) -> float:
     return value
 
 
-@helper
+@inner
 def slope(c: Doubles, width: int, x: float) -> float:
     value = 0.0
     for j in range(1, width):
@@ -56,7 +57,7 @@ def piece(w: Workspace, i: int, component: int) -> Doubles:
     return shifted(w.pieces, (i * w.n + component) * w.width)
 
 
-@helper
+@inner
 def rank(values: Doubles, count: int, x: float) -> int:
     """How many of the first ``count`` rising values are at most ``x``."""
     low, high = 0, count
@@ -82,7 +83,7 @@ def _find(edges: Doubles, count: int, guess: int, s: float) -> int:
     return max(rank(edges, count, s) - 1, 0)
 
 
-@helper
+@inner
 def ahead(w: Workspace, component: int, s: float, derivative: int) -> float:
     """The best guess at the solution inside the step in hand."""
     if w.kinked and not w.drafted:
@@ -94,7 +95,7 @@ def ahead(w: Workspace, component: int, s: float, derivative: int) -> float:
     return polynomial(piece(w, i, component), w.width, x)
 
 
-@helper
+@inner
 def fitted_piece(edges: Doubles, count: int, s: float) -> int:
     low, high = 0, count - 1
     while low < high:
@@ -106,7 +107,7 @@ def fitted_piece(edges: Doubles, count: int, s: float) -> int:
     return low
 
 
-@helper
+@inner
 def fitted(edges: Doubles, count: int, series: Doubles, n: int, s: float) -> float:
     """The first of ``n`` interleaved Chebyshev series on falling intervals, by Clenshaw's recurrence."""
     i = fitted_piece(edges, count, s)
@@ -117,7 +118,7 @@ def fitted(edges: Doubles, count: int, series: Doubles, n: int, s: float) -> flo
     return c[0] + x * b0 - b1
 
 
-@helper
+@inner
 def _history(w: Workspace, component: int, s: float, flags: int) -> float:
     if not w.recall:
         return 0.0 if flags & DERIVATIVE else w.recalled[component]
@@ -132,7 +133,7 @@ def _history(w: Workspace, component: int, s: float, flags: int) -> float:
     return w.recalled[component]
 
 
-@helper
+@inner
 def _held(w: Workspace, site: int, s: float, flags: int) -> float:
     """Keep a moving lookup on its side of a jump until the crossing has been located."""
     region, jump = w.regions[site], flags & DERIVATIVE
@@ -143,7 +144,7 @@ def _held(w: Workspace, site: int, s: float, flags: int) -> float:
     return s
 
 
-@kernel(WORKSPACE, INT, INT, REAL, INT)
+@c_function(WORKSPACE, INT, INT, REAL, INT)
 def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> float:
     """One component at the time ``s``, or NaN with the reason in ``w.fault``."""
     if flags:
@@ -174,7 +175,7 @@ def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> flo
     return 0.0 if value < w.floors[component] and not flags & DERIVATIVE else value
 
 
-@kernel(WORKSPACE, INT, INT, REAL, INT)
+@c_function(WORKSPACE, INT, INT, REAL, INT)
 def delayed(w: Workspace, site: int, component: int, s: float, flags: int) -> float:
     """`lookup` for a constant delay or an integral, which is mostly in the last piece used or the next."""
     edges, i = w.edges, w.cursors[site]
@@ -185,7 +186,7 @@ def delayed(w: Workspace, site: int, component: int, s: float, flags: int) -> fl
     return call(w.lookup, (w, site, component, s, flags))
 
 
-@kernel(POINTER, POINTER, POINTER, INT, INT, INT, POINTER, INT, INT, POINTER)
+@c_function(POINTER, POINTER, POINTER, INT, INT, INT, POINTER, INT, INT, POINTER)
 def sample(
     edges: Doubles,
     rates: Doubles,
@@ -210,7 +211,7 @@ def sample(
     return 0.0
 
 
-@kernel(WORKSPACE, REAL, POINTER)
+@c_function(WORKSPACE, REAL, POINTER)
 def bounded_rhs(w: Workspace, s: float, out: Doubles) -> float:
     """The right side when some components may not be negative."""
     y, clipped = w.stage, shifted(w.floors, w.n)

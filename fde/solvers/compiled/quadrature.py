@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from fde.solvers.compiled.native import call, helper, inlined, kernel, local, shifted
+from fde.numerics.jit import c_function, inlined, inner
+from fde.solvers.compiled.native import call, local, shifted
 from fde.solvers.compiled.past import fitted_piece, gap, rank
 from fde.solvers.compiled.workspace import (
     DIVERGENT,
@@ -49,7 +50,7 @@ def _terms(values: Doubles, degree: int) -> float:
     return abs(even) + abs(odd)
 
 
-@helper
+@inner
 def _rule(
     w: Workspace, row: Integers, a: float, b: float, anchor: float, length: float
 ) -> tuple[float, float, float]:
@@ -78,7 +79,7 @@ def _rule(
     return (b - a) * total, (b - a) * mass, (b - a) * error
 
 
-@helper
+@inner
 def _remainder(w: Workspace, g: int, anchor: float, offset: float) -> float:
     """The integral over the last ``offset`` next to a singularity, taken to be a power."""
     near, far = (anchor + offset) - anchor, (anchor + 16 * offset) - anchor
@@ -90,7 +91,7 @@ def _remainder(w: Workspace, g: int, anchor: float, offset: float) -> float:
     return inner * abs(near) * (offset / near) ** power / power
 
 
-@helper
+@inner
 def _adaptive(w: Workspace, row: Integers, a: float, b: float, scale: float) -> tuple[float, float]:
     """Integrate over a part on which only the ends may be singular; return the mass too."""
     stack, top, total, mass, missed = local(320), 0, 0.0, 0.0, 0.0
@@ -135,7 +136,7 @@ def _block(w: Workspace, k: int, end: int, leaves: int) -> Doubles:
     return shifted(w.tree, (k * 2 * (w.capacity // LEAF) + 2 * end - leaves - 1) * NODE)
 
 
-@helper
+@inner
 def _gather(block: Doubles, x: float, weight: float) -> None:
     """Share a weight at ``x``, in [0, 1], among the nodes, as interpolation does."""
     shares, total = local(POINTS), 0.0
@@ -147,7 +148,7 @@ def _gather(block: Doubles, x: float, weight: float) -> None:
         block[j] += weight * (shares[j] / total)
 
 
-@helper
+@inner
 def _build(w: Workspace, k: int, end: int) -> None:
     """Sum the leaf before ``end``, and every larger block that it completes."""
     leaves = 1
@@ -174,7 +175,7 @@ def _build(w: Workspace, k: int, end: int) -> None:
         leaves *= 2
 
 
-@helper
+@inner
 def _far(
     w: Workspace, k: int, edge: int, origin: float, limit: float, scale: float
 ) -> tuple[int, float, float]:
@@ -200,7 +201,7 @@ def _far(
     return 0, 0.0, 0.0
 
 
-@helper
+@inner
 def _smooth_until(w: Workspace, origin: float, s: float, limit: float) -> float:
     """The lag, after ``s`` and at most ``limit``, up to which the past has no known feature."""
     u = origin - s - 2 * gap(w, origin - s) - 2 * gap(w, origin)
@@ -222,7 +223,7 @@ def _smooth_until(w: Workspace, origin: float, s: float, limit: float) -> float:
     return limit
 
 
-@kernel(WORKSPACE, INT, REAL, REAL, REAL, POINTER, INT)
+@c_function(WORKSPACE, INT, REAL, REAL, REAL, POINTER, INT)
 def integrate(
     w: Workspace, k: int, a: float, b: float, origin: float, cuts: Doubles, cut_count: int
 ) -> float:

@@ -13,7 +13,8 @@ from functools import cache
 
 import numpy as np
 
-from fde.solvers.compiled.native import call, helper, kernel, shifted
+from fde.numerics.jit import c_function, inner
+from fde.solvers.compiled.native import call, shifted
 from fde.solvers.compiled.past import ahead, evaluate, piece, place, polynomial, slope, tolerance, worse
 from fde.solvers.compiled.workspace import WORKSPACE, Complexes, Doubles, Integers, Workspace
 
@@ -38,7 +39,7 @@ def tables() -> tuple[Doubles, Complexes]:
     return np.vstack([nodes, inverse, interpolation]), np.concatenate(spectrum)
 
 
-@helper
+@inner
 def _factor(a: Complexes, pivots: Integers, n: int) -> None:
     """LU with row exchanges, in place, keeping the pivots' reciprocals. Zeros cost almost nothing."""
     for k in range(n):
@@ -61,7 +62,7 @@ def _factor(a: Complexes, pivots: Integers, n: int) -> None:
                     a[i * n + j] -= multiplier * a[k * n + j]
 
 
-@helper
+@inner
 def _solve(w: Workspace, system: int, x: Complexes) -> None:
     n = w.n
     a, pivots = shifted(w.factors, system * n * n), shifted(w.pivots, system * n)
@@ -77,7 +78,7 @@ def _solve(w: Workspace, system: int, x: Complexes) -> None:
         x[i] = total * a[i * n + i]
 
 
-@helper
+@inner
 def _linearize(w: Workspace) -> None:
     n, y, base, f = w.n, w.work, shifted(w.work, w.n), shifted(w.work, 2 * w.n)
     exact = w.jacobian != 0
@@ -125,7 +126,7 @@ def _linearize(w: Workspace) -> None:
     w.stale, w.factored = 0, 0.0
 
 
-@helper
+@inner
 def _draft(w: Workspace, z: Doubles) -> None:
     for i in range(w.n):
         c = piece(w, w.count, i)
@@ -140,7 +141,7 @@ def _draft(w: Workspace, z: Doubles) -> None:
     w.rates[w.count], w.drafted = 1 / w.h, 1
 
 
-@helper
+@inner
 def _newton(w: Workspace) -> int:
     """Solve for the stages. Return the number of iterations, or 0 if they do not converge."""
     n, y, z, residual = w.n, w.work, shifted(w.work, w.n), shifted(w.work, (1 + STAGES) * w.n)
@@ -190,7 +191,7 @@ def _newton(w: Workspace) -> int:
     return 0
 
 
-@kernel(WORKSPACE)
+@c_function(WORKSPACE)
 def step(w: Workspace) -> float:
     """Try a step, and return its error in units of the tolerance."""
     n, noise = w.n, 0.0

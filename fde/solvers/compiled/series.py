@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from fde.solvers.compiled.native import call, kernel, shifted
+from fde.numerics.jit import c_function
+from fde.solvers.compiled.native import call, shifted
 from fde.solvers.compiled.past import FIT_TERMS, fitted
 from fde.solvers.compiled.workspace import INT, POINTER, WORKSPACE, Doubles, Workspace
 
@@ -60,7 +61,7 @@ def approximate(
     return np.concatenate(lows)[order], np.concatenate(series)[order], met
 
 
-@kernel(WORKSPACE, INT, POINTER)
+@c_function(WORKSPACE, INT, POINTER)
 def external(w: Workspace, k: int, arguments: Doubles) -> float:
     """Python function number ``k``. A table is its number of pieces, their edges, then their series."""
     if w.table_starts[k] < 0:

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.populations.characteristics.jit import kernel
+from fde.numerics.jit import compiled
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 _SERIES = np.array([1 / math.factorial(k) for k in range(14, 1, -1)])
 
 
-@kernel
+@compiled
 def exponentials(z: Array) -> Array:
     """The rows exp(-z), (1 - exp(-z)) / z and (exp(-z) - 1 + z) / z**2, without cancellation."""
     out = np.empty((3, z.size))
@@ -30,7 +30,7 @@ def exponentials(z: Array) -> Array:
     return out
 
 
-@kernel
+@compiled
 def pass_on(first: Array, source: Indices, target: Indices, share: Array) -> Array:
     """All who enter each compartment in a step, when ``share`` of a source's entrants go on to the target.
 
@@ -77,7 +77,7 @@ def pass_on(first: Array, source: Indices, target: Indices, share: Array) -> Arr
     return total
 
 
-@kernel
+@compiled
 def stencils(points: Array, n: int, gap: int, margin: int, powers: Indices) -> tuple[Indices, Array]:
     """The cells and weights that interpolate at ``points`` of the unit cube, from its n**d cell centres.
 

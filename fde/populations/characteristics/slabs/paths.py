@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.populations.characteristics.jit import kernel
+from fde.numerics.jit import compiled
 from fde.populations.legendre import Array
 
 Index = NDArray[np.int64]
@@ -26,7 +26,7 @@ class Pieces(NamedTuple):
     age: Array
 
 
-@kernel
+@compiled
 def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pieces:
     """The pieces of the paths that start at ages ``x`` and last for times ``h``.
 
@@ -69,7 +69,7 @@ def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pi
     return Pieces(rounds, longest[0], path, cell, length, time, age)
 
 
-@kernel
+@compiled
 def polynomials(share: Array, order: int) -> Array:
     """The first Legendre polynomials on [0, 1], by degree and point."""
     out = np.ones((order, share.size))
@@ -82,7 +82,7 @@ def polynomials(share: Array, order: int) -> Array:
     return out
 
 
-@kernel
+@compiled
 def piecewise(edges: Array, coefficients: Array, x: Array) -> Array:
     """Evaluate Legendre series, given by interval, row and degree. Outside ``edges`` they are zero."""
     _, rows, order = coefficients.shape

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, TIME, External, Table, vectorized
-from fde.populations.characteristics.jit import kernel
+from fde.numerics.jit import compiled
 from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.legendre import Array
 
@@ -76,7 +76,7 @@ class Rates:
         return _scaled(shapes, self.shape_of, steps, cell)
 
 
-@kernel
+@compiled
 def _scaled(shapes: Array, shape_of: Index, steps: Array, cell: Index) -> Array:
     rates, factor = np.empty((shape_of.size, shapes.shape[1], cell.size)), np.empty(cell.size)
     for row in range(shape_of.size):

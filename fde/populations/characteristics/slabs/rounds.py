@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fde.populations.characteristics.jit import inner, kernel
+from fde.numerics.jit import compiled, inner
 from fde.populations.characteristics.slabs.paths import Index, Pieces
 from fde.populations.legendre import Array, Rule
 
@@ -68,7 +68,7 @@ class Memory:
         return self._rows
 
 
-@kernel
+@compiled
 def workspace(graph: Graph, rule: Rule, pieces: Pieces, rates: Array, state: Array, memory: Array) -> Work:
     """The large arrays lie in ``memory``, which comes from `Memory.lend`."""
     count, order, size = state.shape[0], rule.nodes.size, pieces.length.size

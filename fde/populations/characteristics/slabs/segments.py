@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.populations.characteristics.jit import kernel
+from fde.numerics.jit import compiled
 from fde.populations.characteristics.slabs.paths import polynomials
 from fde.populations.legendre import Array, Rule
 
 _LONGEST_MERGE = 12
 
 
-@kernel
+@compiled
 def cohorts(edges: Array, mesh: Array, h: float, near: float, rule: Rule) -> tuple[Array, Array, Array]:
     """Bands of cohorts, the newborn among them, that each visit one list of cells during a time ``h``.
 
@@ -37,7 +37,7 @@ def cohorts(edges: Array, mesh: Array, h: float, near: float, rule: Rule) -> tup
     return cuts[:count], x, weight
 
 
-@kernel
+@compiled
 def _fit(
     edges: Array, values: Array, allowed: Array, first: int, last: int, near: float, rule: Rule, out: Array
 ) -> bool:
@@ -67,7 +67,7 @@ def _fit(
     return True
 
 
-@kernel
+@compiled
 def merge(
     edges: Array, values: Array, allowed: Array, mesh: Array, near: float, rule: Rule
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
@@ -105,7 +105,7 @@ def merge(
     return joined[: count + 1].copy(), coefficients[:count].copy(), rough[:count]
 
 
-@kernel
+@compiled
 def allowance(values: Array, order: int, family: Array, tol: float) -> Array:
     """The error allowed in each compartment's density on each band.
 

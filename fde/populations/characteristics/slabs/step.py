@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fde.errors import ModelError
+from fde.numerics.jit import compiled
 from fde.populations.characteristics.guards import require_memory
-from fde.populations.characteristics.jit import kernel
 from fde.populations.characteristics.slabs.layout import Density
 from fde.populations.characteristics.slabs.paths import piecewise, polynomials, trace
 from fde.populations.characteristics.slabs.rounds import Memory
@@ -167,7 +167,7 @@ class Step:
         return Density(edges, coefficients), (edges[chosen] + edges[chosen + 1]) / 2
 
 
-@kernel
+@compiled
 def _judge(sums: Array, ends: Array, kinked: bool, family: Array, weighs: Array, span: float) -> float:
     """The largest relative error among the births, counts and totals.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fde.populations.characteristics.jit import kernel, summing
+from fde.numerics.jit import compiled, summing
 from fde.populations.characteristics.slabs.paths import Pieces
 from fde.populations.characteristics.slabs.rounds import Graph, Sums, Work, losses, workspace
 from fde.populations.characteristics.slabs.transport import follow
@@ -36,7 +36,7 @@ def _project(
                 out[slot, j] += total
 
 
-@kernel
+@compiled
 def sweep(
     graph: Graph,
     sums: Sums,

@@ -7,7 +7,7 @@ a path is density divided by `Compartment.survival`, which is continuous where s
 
 import numpy as np
 
-from fde.populations.characteristics.jit import inner
+from fde.numerics.jit import inner
 from fde.populations.characteristics.slabs.paths import Index
 from fde.populations.characteristics.slabs.rounds import Work, gains, integrate
 from fde.populations.legendre import Array
