@@ -9,10 +9,10 @@ import time
 import numpy as np
 
 import fde
-from fde.populations.characteristics.lattice.extrapolation import Scheme
-from fde.populations.characteristics.lattice.march import March
-from fde.populations.characteristics.lattice.plan import Plan
-from fde.populations.characteristics.lattice.trajectory import LatticeTrajectory
+from fde.populations.lattice.extrapolation import Scheme
+from fde.populations.lattice.march import March
+from fde.populations.lattice.plan import Plan
+from fde.populations.lattice.trajectory import LatticeTrajectory
 
 STEPS = (8, 16, 32)
 

@@ -10,11 +10,11 @@ import time
 import numpy as np
 
 import fde
-from fde.populations.characteristics.slabs.layout import Layout
-from fde.populations.characteristics.slabs.plan import Plan
-from fde.populations.characteristics.slabs.rounds import Memory
-from fde.populations.characteristics.slabs.solution import Slabs
-from fde.populations.characteristics.slabs.step import Step
+from fde.populations.slabs.layout import Layout
+from fde.populations.slabs.plan import Plan
+from fde.populations.slabs.rounds import Memory
+from fde.populations.slabs.solution import Slabs
+from fde.populations.slabs.step import Step
 
 
 def convergence():

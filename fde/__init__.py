@@ -9,40 +9,40 @@ from typing import TYPE_CHECKING, Any
 from fde.errors import AccuracyWarning, ModelError, NegativeDensityWarning, NotReducible, SolverError
 
 if TYPE_CHECKING:
-    from fde.analysis.continuation import hopf
+    from fde.analysis.continuation.branches import hopf
+    from fde.analysis.demography.stable import stable_population
     from fde.analysis.equilibrium import equilibria
-    from fde.analysis.fitting import fit
-    from fde.analysis.stable import stable_population
-    from fde.analysis.sweeps import sweep
+    from fde.analysis.fitting.least_squares import fit
+    from fde.analysis.sweeps.grid import sweep
     from fde.equations.renewal import Renewal
     from fde.equations.system import System
     from fde.io.model_file import load
     from fde.io.tables import read_table
-    from fde.populations.community import Community
-    from fde.populations.pairs import Pairs
-    from fde.populations.patches import Patches
-    from fde.populations.population import Population
-    from fde.solvers.compat import ddeint
-    from fde.solvers.driver import solve_dde
+    from fde.populations.models.community import Community
+    from fde.populations.models.pairs import Pairs
+    from fde.populations.models.patches import Patches
+    from fde.populations.models.population import Population
+    from fde.solvers.python.ddeint import ddeint
+    from fde.solvers.python.driver import solve_dde
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Community": "populations.community",
-    "Pairs": "populations.pairs",
-    "Patches": "populations.patches",
-    "Population": "populations.population",
+    "Community": "populations.models.community",
+    "Pairs": "populations.models.pairs",
+    "Patches": "populations.models.patches",
+    "Population": "populations.models.population",
     "Renewal": "equations.renewal",
     "System": "equations.system",
-    "ddeint": "solvers.compat",
+    "ddeint": "solvers.python.ddeint",
     "equilibria": "analysis.equilibrium",
-    "fit": "analysis.fitting",
-    "hopf": "analysis.continuation",
+    "fit": "analysis.fitting.least_squares",
+    "hopf": "analysis.continuation.branches",
     "load": "io.model_file",
     "read_table": "io.tables",
-    "solve_dde": "solvers.driver",
-    "stable_population": "analysis.stable",
-    "sweep": "analysis.sweeps",
+    "solve_dde": "solvers.python.driver",
+    "stable_population": "analysis.demography.stable",
+    "sweep": "analysis.sweeps.grid",
 }
 
 __all__ = [

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from importlib import import_module
 
-from fde.equations.derivation import Step
+from fde.equations.reduce.derivation import Step
 from special_cases import NAMES
 
 

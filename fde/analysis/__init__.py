@@ -7,32 +7,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fde.analysis.chart import stability_chart as stability_chart
-    from fde.analysis.continuation import branches as branches
-    from fde.analysis.continuation import hopf as hopf
+    from fde.analysis.continuation.branches import branches as branches
+    from fde.analysis.continuation.branches import hopf as hopf
+    from fde.analysis.continuation.chart import stability_chart as stability_chart
+    from fde.analysis.demography.policy import replacement_migration as replacement_migration
+    from fde.analysis.demography.reproduction import net_reproduction as net_reproduction
+    from fde.analysis.demography.reproduction import next_generation as next_generation
+    from fde.analysis.demography.stable import stable_population as stable_population
     from fde.analysis.equilibrium import equilibria as equilibria
-    from fde.analysis.fitting import fit as fit
-    from fde.analysis.policy import replacement_migration as replacement_migration
-    from fde.analysis.problem import Equilibrium as Equilibrium
-    from fde.analysis.reproduction import net_reproduction as net_reproduction
-    from fde.analysis.reproduction import next_generation as next_generation
-    from fde.analysis.stable import stable_population as stable_population
-    from fde.analysis.stationary import stationary_population as stationary_population
-    from fde.analysis.sweeps import sweep as sweep
+    from fde.analysis.fitting.least_squares import fit as fit
+    from fde.analysis.stationary.problem import stationary_population as stationary_population
+    from fde.analysis.steady.problem import Equilibrium as Equilibrium
+    from fde.analysis.sweeps.grid import sweep as sweep
 
 _HOMES = {
-    "Equilibrium": "problem",
-    "branches": "continuation",
+    "Equilibrium": "steady.problem",
+    "branches": "continuation.branches",
     "equilibria": "equilibrium",
-    "fit": "fitting",
-    "hopf": "continuation",
-    "net_reproduction": "reproduction",
-    "next_generation": "reproduction",
-    "replacement_migration": "policy",
-    "stability_chart": "chart",
-    "stable_population": "stable",
-    "stationary_population": "stationary",
-    "sweep": "sweeps",
+    "fit": "fitting.least_squares",
+    "hopf": "continuation.branches",
+    "net_reproduction": "demography.reproduction",
+    "next_generation": "demography.reproduction",
+    "replacement_migration": "demography.policy",
+    "stability_chart": "continuation.chart",
+    "stable_population": "demography.stable",
+    "stationary_population": "stationary.problem",
+    "sweep": "sweeps.grid",
 }
 
 __all__ = list(_HOMES)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fde.analysis.newton import balanced, converge, distinct
-from fde.analysis.problem import Bounds, Equilibrium, Params, SteadyProblem, Vector
+from fde.analysis.steady.newton import balanced, converge, distinct
+from fde.analysis.steady.problem import Bounds, Equilibrium, Params, SteadyProblem, Vector
 from fde.errors import ModelError, suggestion
 from fde.formulas import check_params
 
@@ -60,10 +60,10 @@ def prepare(model: Any, bounds: Any, params: Params | None) -> tuple[SteadyProbl
 
 def _problem(model: Any) -> SteadyProblem:
     if hasattr(model, "simulate"):
-        from fde.analysis.stationary import population_problem
+        from fde.analysis.stationary.problem import population_problem
 
         return population_problem(model)
-    from fde.analysis.delayed import DelayProblem
+    from fde.analysis.steady.delayed import DelayProblem
     from fde.equations.renewal import Renewal
     from fde.equations.system import System
 

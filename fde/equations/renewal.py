@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.renewal_solver import solve_renewal
-from fde.equations.renewal_terms import differentiate, require_continuous
-from fde.equations.system_inputs import history_of
+from fde.equations.arguments import history_of
+from fde.equations.collocate.solve import solve_renewal
+from fde.equations.leibniz import differentiate, require_continuous
 from fde.errors import ModelError, suggestion
 from fde.formulas import TIME, check_params, formula
 from fde.solvers.options import check_options
@@ -129,7 +129,7 @@ class Renewal:
         Along its solutions ``x - F`` is constant, or with ``damping`` decays at that rate. Solved without
         ``y0``, it starts from the renewal equation's first value and keeps ``x - F`` at zero.
         """
-        from fde.equations.renewal_retarded import RetardedForm
+        from fde.equations.retarded import RetardedForm
 
         rates = {sp.Symbol(name): sp.Dummy() for name in self.names}
         for right in self.equations.values():
@@ -149,7 +149,7 @@ class Renewal:
 
     def reduce(self) -> "System":
         """A `System` without integrals that has this equation's solutions, or `NotReducible`."""
-        from fde.equations.reduction import reduce_renewal
+        from fde.equations.reduce.chain_trick import reduce_renewal
 
         return reduce_renewal(self)
 

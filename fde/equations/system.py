@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.system_inputs import (
+from fde.equations.arguments import (
     absent_history,
     by_name,
     events_of,
@@ -23,7 +23,7 @@ from fde.solvers.options import check_options, numbers
 from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from fde.equations.program import Program
+    from fde.equations.compile.program import Program
 
 _HANDED_OVER = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "ddeint")
 _METHODS = {name.lower(): name for name in ("auto", *METHODS, *_HANDED_OVER)}
@@ -130,10 +130,10 @@ class System:
         SolverError
             If the run cannot go on. Its ``solution`` is the part computed.
         """
-        from fde.equations.binding import bound_model
-        from fde.equations.system_chains import solve_as_chains
+        from fde.equations.chains import solve_as_chains
+        from fde.equations.compile.binding import bound_model
         from fde.solvers.compiled.run import solve
-        from fde.solvers.driver import _adapted
+        from fde.solvers.python.driver import _adapted
 
         name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
         if name is None:
@@ -180,7 +180,7 @@ class System:
 
     def reduce(self) -> "System":
         """An equivalent system with added states in place of the integrals, or `NotReducible`."""
-        from fde.equations.reduction import reduce_system
+        from fde.equations.reduce.chain_trick import reduce_system
 
         return reduce_system(self)
 
@@ -197,7 +197,7 @@ class System:
 @lru_cache(maxsize=64)
 def _program(items: tuple[tuple[str, sp.Expr], ...]) -> "Program":
     """Check that equations can be solved, and compile them."""
-    from fde.equations.program import Program
+    from fde.equations.compile.program import Program
 
     equations = dict(items)
     for name, right in items:

@@ -10,7 +10,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError, suggestion
-from fde.formulas.callables import from_callable
+from fde.formulas.callables.reading import from_callable
 from fde.formulas.external import External
 from fde.formulas.parser import normalize, parse
 from fde.formulas.symbols import AGE, TIME

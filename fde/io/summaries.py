@@ -51,7 +51,7 @@ def derivation(model: Any) -> Any:
     """Something that prints as a derivation, and has ``latex()``."""
     if hasattr(model, "simulate"):
         return model.reduce()
-    from fde.equations.derivation import Derivation, Step, characteristic, equation, rates
+    from fde.equations.reduce.derivation import Derivation, Step, characteristic, equation, rates
 
     renewal, title = hasattr(model, "to_fde"), "Reduced system"
     text = "It has more solutions than the renewal equation, which must give its start." if renewal else ""

@@ -11,9 +11,9 @@ from fde.plot.style import COLOURS, INK, axes, finish, literal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from fde.analysis.chart import Chart
-    from fde.analysis.continuation import Diagram
-    from fde.analysis.problem import Equilibrium
+    from fde.analysis.continuation.branches import Diagram
+    from fde.analysis.continuation.chart import Chart
+    from fde.analysis.steady.problem import Equilibrium
 
 _STABLE, _UNSTABLE = COLOURS[0], COLOURS[5]
 

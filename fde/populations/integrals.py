@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks, switches, vectorized
-from fde.populations.legendre import Array, rule
+from fde.numerics.gauss import Array, rule
 
 _NODES, _WEIGHTS = rule(10).nodes, rule(10).weights
 

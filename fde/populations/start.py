@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, External, breaks, names_in, vectorized
-from fde.populations.legendre import Array, nodes_between, resolve, rule
+from fde.numerics.gauss import Array, nodes_between, resolve, rule
 from fde.populations.structure import ZERO, Compartment, Structure
 
 _ORDER = 14

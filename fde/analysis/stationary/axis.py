@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
-from fde.populations.legendre import rule as gauss_rule
+from fde.numerics.gauss import rule as gauss_rule
 
 Array = NDArray[Any]
 

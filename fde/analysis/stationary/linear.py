@@ -13,8 +13,6 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
-from fde.analysis.contours import Complex
-from fde.analysis.laplace import Transform
 from fde.analysis.stationary.axis import Array, Axis, merged, narrowed
 from fde.analysis.stationary.cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
 from fde.analysis.stationary.effects import effects, fading_rate, variation_weight
@@ -23,6 +21,8 @@ from fde.analysis.stationary.rates import Rates
 from fde.analysis.stationary.sweep import Sweep
 from fde.errors import AccuracyWarning
 from fde.formulas import DURATION, switches
+from fde.numerics.contours import Complex
+from fde.numerics.laplace import Transform
 
 _TURN = 12.0  # the most that |λ| times a panel's width may be
 _MOST_PANELS_LEFT = 800  # for roots that decay, which do not decide stability

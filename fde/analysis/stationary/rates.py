@@ -26,7 +26,7 @@ from fde.formulas import (
     vectorized,
 )
 from fde.populations.checks import check_values
-from fde.populations.model import Model
+from fde.populations.models.base import Model
 from fde.populations.structure import ONE, Structure
 
 Weights = Mapping[int, sp.Expr]

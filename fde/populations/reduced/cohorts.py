@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
-from fde.equations.reduction_quadrature import Array, Integrals, integrate_rows
+from fde.equations.reduce.quadrature import Array, Integrals, integrate_rows
 from fde.formulas import AGE, TIME, breaks, names_in, vectorized
 from fde.populations.integrals import panels
 from fde.populations.reduced.form import Form

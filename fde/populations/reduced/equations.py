@@ -15,9 +15,9 @@ from collections.abc import Hashable, Iterable
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.derivation import delayed, substituted, unused
-from fde.equations.kernels import add, fingerprint, gather, neat
-from fde.equations.reduction_basis import Atom, Basis, Weight, jumps, slope
+from fde.equations.reduce.basis import Atom, Basis, Weight, jumps, slope
+from fde.equations.reduce.derivation import delayed, substituted, unused
+from fde.equations.reduce.exponentials import add, fingerprint, gather, neat
 from fde.errors import NotReducible
 from fde.formulas import TIME
 from fde.populations.reduced.forcing import Forcing

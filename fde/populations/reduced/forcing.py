@@ -7,9 +7,9 @@ from itertools import groupby
 import numpy as np
 import sympy as sp
 
-from fde.equations.kernels import Kernel, add, antiderivative, expand, integral, neat, value
-from fde.equations.kernels_piecewise import Grid, written
-from fde.equations.reduction_basis import Atom, Weight, branches
+from fde.equations.reduce.basis import Atom, Weight, branches
+from fde.equations.reduce.exponentials import Kernel, add, antiderivative, expand, integral, neat, value
+from fde.equations.reduce.pieces import Grid, written
 from fde.errors import ModelError, NotReducible
 from fde.formulas import AGE, TIME, External, Table, bind, names_in, vectorized
 from fde.populations.integrals import over_ages

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.derivation import unused
-from fde.equations.kernels import ONE as CONSTANT
-from fde.equations.kernels import add, neat
-from fde.equations.kernels_piecewise import Grid, separate, with_powers
-from fde.equations.reduction_basis import Atom, Weight
+from fde.equations.reduce.basis import Atom, Weight
+from fde.equations.reduce.derivation import unused
+from fde.equations.reduce.exponentials import ONE as CONSTANT
+from fde.equations.reduce.exponentials import add, neat
+from fde.equations.reduce.pieces import Grid, separate, with_powers
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, names_in
 from fde.populations.reduced.pairs import HIS_PAIRS, PAIRS, by_own_age, vanishes_below

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fde.errors import SolverError
-from fde.populations.legendre import Array, rule
+from fde.numerics.gauss import Array, rule
 
 ORDER = 9
 _MOST_STEPS = 20_000

@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
-from fde.equations.derivation import unused
-from fde.equations.kernels_piecewise import Grid, separate
-from fde.equations.reduction_quadrature import integrate_rows
+from fde.equations.reduce.derivation import unused
+from fde.equations.reduce.pieces import Grid, separate
+from fde.equations.reduce.quadrature import integrate_rows
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, External, breaks, names_in, vectorized
 from fde.populations.structure import ONE, ZERO, Compartment, Flow, Structure, Total

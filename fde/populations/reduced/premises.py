@@ -5,9 +5,9 @@ from functools import cached_property
 
 import sympy as sp
 
-from fde.equations.derivation import Derivation, Step, equation, unused
-from fde.equations.kernels import neat
-from fde.equations.reduction_basis import Weight, branches, jumps, slope, weight_of
+from fde.equations.reduce.basis import Weight, branches, jumps, slope, weight_of
+from fde.equations.reduce.derivation import Derivation, Step, equation, unused
+from fde.equations.reduce.exponentials import neat
 from fde.formulas import AGE, TIME
 from fde.populations.reduced.equations import Equations
 from fde.populations.reduced.form import Piece

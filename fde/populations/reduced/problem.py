@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.reduction_anchors import Check, solve_anchored
-from fde.equations.reduction_basis import branches
+from fde.equations.reduce.anchors import Check, solve_anchored
+from fde.equations.reduce.basis import branches
 from fde.equations.system import System
 from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, breaks, vectorized

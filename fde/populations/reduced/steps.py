@@ -5,9 +5,9 @@ from functools import cached_property
 
 import sympy as sp
 
-from fde.equations.derivation import Step, characteristic, collected, equation, rates
-from fde.equations.kernels import Term, add, antiderivative, multiply, neat, value
-from fde.equations.reduction_basis import branches, pieces_of
+from fde.equations.reduce.basis import branches, pieces_of
+from fde.equations.reduce.derivation import Step, characteristic, collected, equation, rates
+from fde.equations.reduce.exponentials import Term, add, antiderivative, multiply, neat, value
 from fde.equations.system import System
 from fde.formulas import AGE, TIME, names_in
 from fde.populations.reduced.equations import Equations

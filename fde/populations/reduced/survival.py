@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from fde.equations.kernels import MAX_DEGREE, Kernel, add, expand, neat, probe
-from fde.equations.kernels_piecewise import Grid, written
+from fde.equations.reduce.exponentials import MAX_DEGREE, Kernel, add, expand, neat, probe
+from fde.equations.reduce.pieces import Grid, written
 from fde.errors import NotReducible
 from fde.formulas import AGE
 from fde.populations.structure import ONE, ZERO, Compartment

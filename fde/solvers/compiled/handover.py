@@ -10,8 +10,8 @@ import numpy as np
 from fde.errors import SolverError
 from fde.solvers.compiled.model import FUNCTION, Callbacks, Model, install
 from fde.solvers.compiled.workspace import DERIVATIVE, Doubles, Workspace
-from fde.solvers.driver import solve_dde
 from fde.solvers.options import Options
+from fde.solvers.python.driver import solve_dde
 from fde.solvers.solution import Solution
 
 _INT, _REAL = ctypes.c_int64, ctypes.c_double

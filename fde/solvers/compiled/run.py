@@ -19,7 +19,7 @@ from fde.solvers.compiled.watcher import Forgotten, Watcher
 from fde.solvers.compiled.workspace import Doubles, Workspace
 from fde.solvers.events import Events
 from fde.solvers.options import Options, state
-from fde.solvers.past import Unusable
+from fde.solvers.python.past import Unusable
 from fde.solvers.solution import Solution
 
 # For each stepper: its stages, the degree of its interpolant, and the power of h in its error estimate.

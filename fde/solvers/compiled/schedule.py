@@ -10,7 +10,7 @@ from fde.solvers.compiled.model import FUNCTION, Callbacks, Model
 from fde.solvers.compiled.workspace import SMOOTH, Workspace
 from fde.solvers.history import History
 from fde.solvers.options import Options
-from fde.solvers.tracking import Breakpoints
+from fde.solvers.python.tracking import Breakpoints
 
 _SPARE = 64
 

@@ -8,7 +8,7 @@ import numpy as np
 from fde.solvers.compiled.record import Dense
 from fde.solvers.compiled.workspace import Doubles, Workspace
 from fde.solvers.history import History
-from fde.solvers.past import Past, Unusable
+from fde.solvers.python.past import Past, Unusable
 
 
 class Forgotten(Exception):

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fde.solvers.solution import Array
-from fde.solvers.volterra.curves import (
+from fde.numerics.adapt import (
     BARYCENTRIC,
     NODES,
     ORDER,
@@ -16,6 +15,7 @@ from fde.solvers.volterra.curves import (
     basis,
     rounding,
 )
+from fde.solvers.solution import Array
 
 # From times and states to the values of g and its derivatives by the states.
 Source = Callable[[Array, Array], tuple[Array, Array]]

@@ -13,9 +13,9 @@ from typing import Protocol
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.solvers.breaking import resolution
+from fde.numerics.adapt import EXTEND, ORDER, POINTS, TAIL, Curve, basis, rounding
+from fde.numerics.breaking import resolution
 from fde.solvers.solution import Array
-from fde.solvers.volterra.curves import EXTEND, ORDER, POINTS, TAIL, Curve, basis, rounding
 
 _ITERATIONS, _MOST_STEPS = 40, 200_000
 

@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
+from fde.numerics.adapt import CHECKS, NODES, ORDER, POINTS, TAIL, WEIGHTS, Curve, basis, fit
 from fde.solvers.solution import Array
-from fde.solvers.volterra.curves import CHECKS, NODES, ORDER, POINTS, TAIL, WEIGHTS, Curve, basis, fit
 
 _FEWEST, _MOST, _BLOCK = 16, 2**14, 64
 

@@ -1,0 +1,1 @@
+"""The demographer's questions: stable populations, reproduction and migration policy."""

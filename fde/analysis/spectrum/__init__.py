@@ -1,0 +1,1 @@
+"""The characteristic roots that decide whether an equilibrium is stable."""

@@ -1,0 +1,226 @@
+"""The characteristic matrix of a linear delay or renewal equation, and where its roots can lie."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Protocol
+
+import numpy as np
+
+from fde.errors import ModelError
+from fde.numerics.laplace import Array, Transform
+
+_MOST_MULTIPLES = 64
+_DECADES, _PARTS = np.geomspace(1e-12, 1e12, 25), np.linspace(0, 1 + 1e-9, 16)
+
+
+class Kernel(Protocol):
+    """A weight on the past, known by its Laplace transform. `Transform` explains the members."""
+
+    @property
+    def essential(self) -> float: ...
+    @property
+    def memory(self) -> float: ...
+    def __call__(self, z: Array) -> Array: ...
+    def bound(self, real: float, radius: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Point:
+    """A discrete delay."""
+
+    weight: float
+    memory: float
+    essential = -math.inf
+
+    def __call__(self, z: Array) -> Array:
+        return self.weight * np.exp(-self.memory * z)
+
+    def bound(self, real: float, radius: Array) -> Array:
+        return np.full(radius.shape, abs(self.weight) * np.exp(-self.memory * real))
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """``weight u**power exp(-decay u)``, where u >= 0 is the lag less ``start``."""
+
+    weight: float
+    power: float
+    decay: float
+    start: float
+
+    @property
+    def essential(self) -> float:
+        return -self.decay
+
+    @property
+    def memory(self) -> float:
+        return self.start + ((self.power + 1) / self.decay if self.decay > 0 else 0.0)
+
+    def _transform(self, shifted: Array, z: Array | float) -> Array:
+        return np.exp(math.lgamma(self.power + 1) - (self.power + 1) * np.log(shifted) - self.start * z)
+
+    def __call__(self, z: Array) -> Array:
+        return self.weight * self._transform(z + self.decay, z)
+
+    def bound(self, real: float, radius: Array) -> Array:
+        return abs(self.weight) * self._transform(_distance(self.decay, real, radius), real)
+
+
+class Damped:
+    """``function(s) exp(-decay s)``. Keeping the exponential apart makes the essential spectrum exact."""
+
+    def __init__(self, function: Callable[[Array], Array], edges: Array, decay: float) -> None:
+        self.transform = Transform(function, edges, 1e7 / decay if decay > 0 else 1e30)
+        self.decay = decay
+        self.essential = self.transform.essential - decay
+        self.memory = min(self.transform.memory, edges[-2] + 3 / decay if decay > 0 else math.inf)
+
+    def __call__(self, z: Array) -> Array:
+        return self.transform(z + self.decay)
+
+    def bound(self, real: float, radius: Array) -> Array:
+        return self.transform.bound(real + self.decay, _distance(self.decay, real, radius))
+
+
+def _distance(rate: float | Array, real: float, radius: Array) -> Array:
+    """The least |λ + rate| where Re λ >= real and |λ| >= radius."""
+    square = np.where(rate >= 0, radius**2 + 2 * rate * real + rate**2, 0.0)
+    return np.maximum(np.maximum(np.sqrt(np.maximum(square, 0)), real + rate), radius - np.abs(rate))
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One term of equation ``row``: a kernel applied to variable ``column``, or to its derivative."""
+
+    row: int
+    column: int
+    order: int
+    kernel: Kernel
+
+
+class Characteristic:
+    """Δ(λ) = λ**order I - Σ λ**entry.order entry.kernel(λ); ``order`` is 0 for a renewal equation."""
+
+    def __init__(self, size: int, order: int, entries: Sequence[Entry]) -> None:
+        self.size, self.order = size, order
+        self.entries = _in_loops(size, entries)
+        self.memory = max((entry.kernel.memory for entry in self.entries), default=0.0)
+        self.present = np.zeros((size, size))
+        self.others, leading = [], []
+        for entry in self.entries:
+            if isinstance(entry.kernel, Point) and entry.order == order:
+                leading.append((entry.row, entry.column, entry.kernel))
+            elif isinstance(entry.kernel, Point) and not entry.kernel.memory:
+                self.present[entry.row, entry.column] += entry.kernel.weight
+            else:
+                self.others.append(entry)
+        self.difference = _Difference(size, leading) if leading else None
+        self.essential = max((entry.kernel.essential for entry in entries), default=-math.inf)
+        if self.difference:
+            self.essential = max(self.essential, self.difference.essential)
+
+    def matrix(self, z: Array) -> Array:
+        result = np.eye(self.size) * z[:, None, None] ** self.order
+        for entry in self.entries:
+            result[:, entry.row, entry.column] -= entry.kernel(z) * z if entry.order else entry.kernel(z)
+        return result
+
+    def radius(self, real: float) -> float:
+        """The least |λ| beyond which the leading part of Δ outweighs the rest (Perron and Frobenius)."""
+        if real <= self.essential:
+            return math.inf
+        if not (self.others or self.difference):
+            return _spectral_radius(self.present).item()
+        inverse = self.difference.inverse_bound(real) if self.difference else None
+        radii = _DECADES / (self.memory or 1.0)
+        for _ in range(2):
+            with np.errstate(all="ignore"):
+                (possible,) = np.nonzero(_spectral_radius(self._gain(real, radii, inverse)) >= 1)
+            if not possible.size:
+                return 0.0
+            if possible[-1] == len(radii) - 1:
+                return math.inf
+            radii = radii[possible[-1]] * (radii[1] / radii[0]) ** _PARTS
+        return float(radii[-1])
+
+    def _gain(self, real: float, radii: Array, inverse: Array | None) -> Array:
+        """Entry by entry, a bound on the rest of Δ divided by its leading part, at each radius."""
+        r = radii[:, None, None]
+        damping = np.maximum(-np.diag(self.present), 0) * (inverse is None)
+        gain = np.abs(self.present + np.diag(damping)) + 0 * r
+        for entry in self.others:
+            bound = entry.kernel.bound(real, radii)
+            gain[:, entry.row, entry.column] += bound * radii if entry.order else bound
+        if self.order and any(entry.order for entry in self.others):
+            gain = (gain + np.diag(damping)) / r
+        elif self.order:
+            gain /= _distance(damping[:, None], real, r)
+        return gain if inverse is None else inverse @ gain
+
+
+def _spectral_radius(matrices: Array) -> Array:
+    finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
+    matrices = np.where(finite[..., None, None], matrices, 0)
+    values = matrices[..., 0] if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices)
+    return np.where(finite, np.abs(values).max(axis=-1), np.inf)
+
+
+def _in_loops(size: int, entries: Sequence[Entry]) -> list[Entry]:
+    """The entries that lie on a feedback loop. The determinant does not depend on the others."""
+    reaches: Array = np.eye(size, dtype=bool)
+    for entry in entries:
+        reaches[entry.row, entry.column] = True
+    for _ in range(size.bit_length()):
+        reaches = reaches @ reaches
+    return [entry for entry in entries if reaches[entry.column, entry.row]]
+
+
+class _Difference:
+    """I - Σ N exp(-λ lag), the leading part of a neutral equation. Its zeros mark the essential spectrum.
+
+    With lags that are multiples of one step it is a polynomial in exp(-λ step), and the mark is exact.
+    Otherwise the moduli of the entries give a bound, which a scalar equation attains.
+    """
+
+    def __init__(self, size: int, points: Sequence[tuple[int, int, Point]]) -> None:
+        self.lags = np.unique([0.0, *(point.memory for _, _, point in points)])
+        parts = np.zeros((len(self.lags), size, size))
+        for row, column, point in points:
+            parts[np.searchsorted(self.lags, point.memory), row, column] += point.weight
+        if np.linalg.cond(np.eye(size) - parts[0]) > 1e12:
+            raise ModelError("the equations do not determine the present value at this equilibrium")
+        self.present = np.linalg.inv(np.eye(size) - parts[0])
+        self.parts, self.lags = self.present @ parts[1:], self.lags[1:]
+        self.angles: Array | None = None
+        self.essential = self._abscissa(size) if self.lags.size else -math.inf
+        if abs(self.essential) * self.lags.max(initial=1) < 1e-12:
+            self.essential = 1e-300  # roots gather on the imaginary axis, so it is not stable
+
+    def _abscissa(self, size: int) -> float:
+        ratios = self.lags / self.lags[-1]
+        count = math.lcm(*(Fraction(x).limit_denominator(_MOST_MULTIPLES).denominator for x in ratios))
+        if count <= _MOST_MULTIPLES and np.allclose(ratios * count, np.round(ratios * count), 1e-13, 0):
+            companion = np.eye(count * size, k=-size)
+            for multiple, part in zip(np.round(ratios * count).astype(int), self.parts, strict=True):
+                companion[:size, (multiple - 1) * size : multiple * size] += part
+            values, step = np.linalg.eigvals(companion), self.lags[-1] / count
+            self.angles = np.append(np.angle(values), np.linspace(0, np.pi, 32 * count)) / step
+            return math.log(largest) / step if (largest := np.abs(values).max()) else -math.inf
+        low, high = -600 / self.lags[-1], 600 / self.lags[0]
+        for _ in range(80):
+            middle = (low + high) / 2
+            low, high = (middle, high) if _spectral_radius(self._moduli(middle)) >= 1 else (low, middle)
+        return high
+
+    def _moduli(self, real: float) -> Array:
+        return np.tensordot(np.exp(-real * self.lags), np.abs(self.parts), 1)
+
+    def inverse_bound(self, real: float) -> Array:
+        """Entry by entry, a bound on the inverse right of ``real``. It is greatest on that line."""
+        identity = np.eye(len(self.present))
+        if self.angles is None:
+            return np.linalg.inv(identity - self._moduli(real)) @ np.abs(self.present)
+        delayed = np.tensordot(np.exp(-np.outer(real + 1j * self.angles, self.lags)), self.parts, 1)
+        return 1.05 * np.abs(np.linalg.inv(identity - delayed) @ self.present).max(axis=0)

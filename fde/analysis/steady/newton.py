@@ -1,0 +1,92 @@
+"""Newton's method for equilibria, from many starts at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fde.numerics.laplace import Array
+
+
+def converge(residual: Callable[[Array], Array], jacobian: Callable[[Array], Array], starts: Array) -> Array:
+    """The zero reached from each row of ``starts``, or NaN. Both functions take and return stacks.
+
+    Steps are damped until they shrink the next Newton correction, a test that does not depend on units.
+    """
+    x = np.array(starts, float)
+    active, found = np.arange(len(x)), np.zeros(len(x), bool)
+    with np.errstate(all="ignore"):
+        f, last = residual(x), np.full(len(x), np.inf)
+        for _ in range(120):
+            found[active[(f[active] == 0).all(axis=1)]] = True
+            active = active[~found[active] & np.isfinite(f[active]).all(axis=1)]
+            if not active.size:
+                break
+            here, slope = x[active], jacobian(x[active])
+            slope[~np.isfinite(slope).all(axis=(1, 2))] = 0
+            inverse = _inverse(slope)
+            step = -_apply(inverse, f[active])
+            size = np.abs(here) + 1e-6 * np.abs(here).max(axis=1, keepdims=True) + 1e-30
+            length = np.abs(step / size).max(axis=1)
+            small = (length <= 1e-13) | ((length <= 1e-7) & (length >= 0.9 * last[active]))
+            solved = (np.abs(f[active]) <= 1e-9 * _apply(np.abs(slope), size)).all(axis=1)
+            found[active[small & solved]] = True
+            last[active] = length
+            trying = np.nonzero(~small)[0]
+            for damping in (1, 0.5, 0.2, 0.05, 0.005):
+                if not trying.size:
+                    break
+                trial = here[trying] + damping * step[trying]
+                trial[np.abs(trial) <= 1e-11 * np.abs(here[trying])] = 0  # all that is left is rounding
+                value = residual(trial)
+                weight = 1 / (size + np.abs(step))[trying]
+                after = np.linalg.norm(_apply(inverse[trying], value) * weight, axis=1)
+                better = after < np.linalg.norm(step[trying] * weight, axis=1)
+                better |= (length[trying] <= 1e-7) & np.isfinite(after)
+                x[active[trying[better]]], f[active[trying[better]]] = trial[better], value[better]
+                trying = trying[~better]
+            small[trying] = True
+            active = active[~small]
+    x[~found] = np.nan
+    return _snapped(residual, x)
+
+
+def _snapped(residual: Callable[[Array], Array], x: Array) -> Array:
+    """Set unknowns that are lost in rounding to zero, unless the residual shows that they matter."""
+    tiny = (x != 0) & (np.abs(x) < 1e-13 * np.abs(x).max(axis=1, keepdims=True) + 1e-35)
+    (rows,) = np.nonzero(tiny.any(axis=1))
+    if rows.size:
+        trial = np.where(tiny, 0.0, x)[rows]
+        noise = np.abs(residual(x[rows])) + np.abs(residual(x[rows] * (1 + 1e-12)))
+        there = np.abs(residual(trial))
+        harmless = (there <= noise).all(axis=1)
+        x[rows[harmless]] = trial[harmless]
+        x[rows[np.isnan(there).any(axis=1)]] = np.nan  # only a limit, as zero is for x log(x)
+    return x
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("mij,mj->mi", matrices, vectors)
+
+
+def balanced(matrices: Array) -> tuple[Array, Array, Array]:
+    """The matrices with rows and columns divided by their largest entries, and those divisors."""
+    rows = np.abs(matrices).max(axis=-1, keepdims=True)
+    rows[rows < 1e-300] = 1
+    columns = np.abs(matrices / rows).max(axis=-2, keepdims=True)
+    columns[columns < 1e-300] = 1
+    return matrices / rows / columns, rows, columns
+
+
+def _inverse(matrices: Array) -> Array:
+    scaled, rows, columns = balanced(matrices)
+    return np.linalg.pinv(scaled, 1e-13) / (rows * columns).swapaxes(-1, -2)
+
+
+def distinct(points: Array, tolerance: float) -> Array:
+    """The finite rows, without those that repeat an earlier one."""
+    points, kept = points[np.isfinite(points).all(axis=1)], []
+    while len(points):
+        kept.append(points[0])
+        size = np.abs(points[0]) + 1e-6 * np.abs(points[0]).max() + 1e-18
+        points = points[(np.abs(points - points[0]) > tolerance * size).any(axis=1)]
+    return np.array(kept).reshape(-1, points.shape[1])

@@ -1,0 +1,127 @@
+"""What a kind of model supplies so that its equilibria can be found, judged and followed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fde.analysis.spectrum.roots import Linearization, is_stable, rightmost
+from fde.errors import ModelError
+
+Vector = NDArray[np.float64]
+Params = Mapping[str, float]
+Bounds = Mapping[str, tuple[float, float]]
+
+
+class SteadyProblem(ABC):
+    """The equilibria of one model, as the zeros of a function of a few unknowns ``x``.
+
+    Every method takes the values of all parameters, because continuation changes them at each call.
+
+    Attributes
+    ----------
+    names
+        The keys of `state`, to which the user's bounds refer.
+    params
+        The model's own values of its parameters.
+    known
+        The names of all its parameters, with a value or without.
+    lower
+        The least meaningful value of the unknowns: a number, or one for each. A branch ends there.
+        `residual` may be asked for values below it, and answers smoothly or with NaN.
+    """
+
+    names: tuple[str, ...]
+    params: dict[str, float]
+    known: frozenset[str]
+    lower: float | Vector = -np.inf
+
+    @abstractmethod
+    def residual(self, x: Vector, params: Params) -> Vector:
+        """As many numbers as unknowns, all zero at an equilibrium, and NaN where they are undefined."""
+
+    @abstractmethod
+    def seeds(self, params: Params, bounds: Bounds) -> Iterable[Vector]:
+        """Starts for Newton's method that lead to every equilibrium. Repeats and failures do no harm.
+
+        ``bounds`` holds only the names that the user bounded; the caller drops what lies outside.
+        """
+
+    @abstractmethod
+    def state(self, x: Vector, params: Params) -> dict[str, float]:
+        """The equilibrium as the user sees it. It is smooth in ``x``."""
+
+    @abstractmethod
+    def linearize(self, x: Vector, params: Params) -> Linearization:
+        """The characteristic matrix at an equilibrium."""
+
+    def jacobian(self, x: Vector, params: Params) -> Vector:
+        """The derivative of `residual`, by second-order differences that never step downwards."""
+        here = self.residual(x, params)
+        steps = 1e-6 * np.where(x == 0, 1e-2 * (np.abs(x).max() or 1.0), np.abs(x) + 1e-3 * np.abs(x).max())
+        columns = [
+            (4 * self.residual(x + step, params) - self.residual(x + 2 * step, params) - 3 * here) / (2 * h)
+            for h, step in zip(steps, np.diag(steps), strict=True)
+        ]
+        return np.column_stack(columns)
+
+    def equilibrium(self, x: Vector, params: Params) -> "Equilibrium":
+        """The result for a zero of `residual`. A kind of model with more to tell returns a subclass."""
+        return Equilibrium(self.state(x, params), dict(params), self, x)
+
+    def why_none(self, params: Params) -> str:
+        """A sentence to add to the statement that there is no equilibrium."""
+        return ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium:
+    """A state in which a model can stay for ever.
+
+    Attributes
+    ----------
+    state
+        The value of each variable, or the total of each part of a population.
+    params
+        The parameters at which it was found.
+    """
+
+    state: dict[str, float]
+    params: dict[str, float]
+    _problem: SteadyProblem = field(compare=False)
+    _x: Vector = field(compare=False)
+
+    @cached_property
+    def _linear(self) -> Linearization:
+        return self._problem.linearize(self._x, self.params)
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether all small disturbances die out. With a root on the imaginary axis it is False."""
+        return is_stable(self._linear)
+
+    @property
+    def essential(self) -> float:
+        """The real part at which the essential spectrum begins, or -inf. Roots count only to its right."""
+        return self._linear.essential
+
+    def roots(self, count: int = 6) -> NDArray[np.complex128]:
+        """The rightmost characteristic roots, by falling real part.
+
+        Both roots of a conjugate pair are listed, the upper first, and a multiple root is repeated.
+        There are fewer than ``count`` if no more lie to the right of `essential`.
+        """
+        if not isinstance(count, Integral) or count < 1:
+            raise ModelError(f"count must be a positive whole number, not {count!r}")
+        return rightmost(self._linear, int(count))
+
+    def __repr__(self) -> str:
+        state = ", ".join(f"{name}={value:.10g}" for name, value in self.state.items())
+        try:
+            return f"<Equilibrium {state}: {'stable' if self.stable else 'not stable'}>"
+        except ModelError:
+            return f"<Equilibrium {state}>"

@@ -1,0 +1,1 @@
+"""From the formulas of a `Renewal` to the collocation stepper."""

@@ -1,0 +1,1 @@
+"""From the formulas of a `System` to machine code for the compiled steppers."""

@@ -1,0 +1,1 @@
+"""Integrals over the past as added states: exact reductions to ODEs and discrete delays."""

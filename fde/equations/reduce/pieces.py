@@ -1,0 +1,244 @@
+"""Cutting a formula into pieces without branches, and into products of separate factors."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.core.relational import Relational
+
+from fde.equations.reduce.exponentials import MAX_DEGREE, MAX_TERMS, Kernel, Term, expand, linear, neat
+from fde.errors import NotReducible
+from fde.formulas import External, Table, as_piecewise, bind, breaks, switches, vectorized
+
+MAX_PIECES = 300
+_DRAWS = 4_000
+
+Product = tuple[sp.Expr, ...]
+
+
+class Grid:
+    """The intervals of ``x`` on which none of some formulas changes branch.
+
+    Breaks may be symbolic. Those without a value in ``params`` are put in the order that the formulas
+    suggest, and ``conditions`` lists what was taken to hold.
+    """
+
+    def __init__(
+        self,
+        formulas: Iterable[sp.Expr],
+        x: sp.Symbol,
+        lower: sp.Expr,
+        upper: sp.Expr,
+        params: Mapping[str, float],
+        cuts: Sequence[sp.Expr] = (),
+    ) -> None:
+        self.x, self.values = x, dict(params)
+        formulas = list(dict.fromkeys(formulas))
+        found = [*cuts, *(edge for f in formulas for edge in self._edges(f, lower, upper))]
+        edges = list(dict.fromkeys([lower, upper, *found]))
+        wishes = [(lower, upper), *((lower, e) for e in edges[2:]), *((e, upper) for e in edges[2:])]
+        self._choose(edges, wishes + [pair for f in formulas for pair in self._suggested(f)])
+        edges.sort(key=self.number)
+        pairs = [(p, q) for p, q in pairwise(edges) if (p.free_symbols or q.free_symbols) and q != sp.oo]
+        self.conditions = [(sp.Eq if self._same(p, q) else sp.Le)(p, q) for p, q in pairs]
+        self.edges = [lower]
+        for edge in edges:
+            inside = self.number(lower) < self.number(edge) < self.number(upper)
+            if inside and not self._same(edge, self.edges[-1]) and not self._same(edge, upper):
+                self.edges.append(edge)
+        self.edges.append(upper)
+        if len(self) > MAX_PIECES:
+            raise NotReducible(f"there are more than {MAX_PIECES} breaks in {x}")
+        self.points = np.array([self.number(edge) for edge in self.edges])
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def number(self, expr: sp.Expr) -> float:
+        """The value of a break, with stand-in values for the symbols that have none."""
+        return float(bind(expr, self.values))
+
+    def _same(self, first: sp.Expr, second: sp.Expr) -> bool:
+        return math.isclose(self.number(first), self.number(second), rel_tol=1e-13)
+
+    def _edges(self, formula: sp.Expr, lower: sp.Expr, upper: sp.Expr) -> list[sp.Expr]:
+        edges = []
+        for switch in switches(formula):
+            if not switch.has(self.x):
+                continue
+            line = linear(switch, self.x)
+            if line and not switch.has(AppliedUndef):
+                edges.append(neat(-line[1] / line[0]))
+                continue
+            finite = upper.is_number and upper != sp.oo
+            periodic = switch.has(sp.sin, sp.cos, sp.tan) and not finite
+            if switch.free_symbols != {self.x} or periodic or switch.has(AppliedUndef):
+                raise NotReducible(f"the breaks of {formula} are not a finite list of values of {self.x}")
+            ends = float(lower) if lower.is_number else 0.0, float(upper) if finite else math.inf
+            roots = breaks(sp.Heaviside(switch), self.x, *ends)[: MAX_PIECES + 1]
+            edges += [neat(sp.Float(root)) for root in roots]
+        return edges
+
+    def _suggested(self, formula: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
+        """Pairs of breaks, in the order that leaves every branch in use."""
+        pairs = []
+        for node in formula.atoms(sp.Piecewise):
+            below: list[sp.Expr] = []
+            above: list[sp.Expr] = []
+            for _, condition in node.args:
+                starts: list[sp.Expr] = []
+                ends: list[sp.Expr] = []
+                for side in condition.atoms(Relational):
+                    line = linear(side.gts - side.lts, self.x) if hasattr(side, "gts") else None
+                    if line and line[0].is_number and line[0] != 0:
+                        (starts if line[0] > 0 else ends).append(neat(-line[1] / line[0]))
+                within = [(p, q) for p in starts for q in ends]
+                pairs += [(q, p) for p, q in within] if isinstance(condition, sp.Or) else within
+                pairs += [(p, q) for p in below[-1:] for q in ends]
+                pairs += [(p, q) for p in starts for q in above[-1:] if not ends]
+                below += ends
+                above += starts
+        return pairs
+
+    def _choose(self, edges: list[sp.Expr], wishes: list[tuple[sp.Expr, sp.Expr]]) -> None:
+        free = {s: None for e in edges for s in sorted(e.free_symbols, key=str) if s.name not in self.values}
+        if not free:
+            return
+        symbols = sorted(free, key=str)
+        rng = np.random.default_rng(0)
+        draws = rng.random((len(symbols), _DRAWS)) * 10 ** rng.uniform(-2, 3, _DRAWS)
+        draws[:, : _DRAWS // 2].sort(axis=0)
+        gaps = [bind(q - p, self.values) for p, q in wishes if q != sp.oo]
+        score = sum((vectorized(gap, symbols)(*draws) > 0 for gap in gaps), np.zeros(_DRAWS))
+        self.values |= {s.name: float(v) for s, v in zip(symbols, draws[:, score.argmax()], strict=True)}
+
+    def branch(self, expr: sp.Expr, piece: int) -> sp.Expr:
+        """What a formula is on one interval."""
+        left, right = self.points[piece : piece + 2]
+        inside = {self.x: sp.Float(left + 0.618 * (right - left) if right < math.inf else left + 1.618)}
+
+        def there(node: sp.Basic) -> sp.Basic:
+            return bind(node.xreplace(inside), self.values)
+
+        def pick(node: sp.Basic) -> sp.Basic:
+            if not node.args or not node.has(self.x):
+                return node
+            if isinstance(node, sp.Heaviside | sp.Abs | sp.sign | sp.Min | sp.Max):
+                return pick(as_piecewise(node))
+            if isinstance(node, sp.Piecewise):
+                for formula, condition in node.args:
+                    truth = there(condition)
+                    if truth not in (sp.true, sp.false):
+                        raise NotReducible(f"the condition {condition} cannot be decided from {self.x} alone")
+                    if truth:
+                        return pick(formula)
+                return sp.S.Zero
+            if isinstance(node, sp.floor | sp.ceiling):
+                return there(node)
+            if isinstance(node, sp.Mod):
+                return pick(node.args[0]) - node.args[1] * there(sp.floor(node.args[0] / node.args[1]))
+            if isinstance(node, External) and isinstance(node.function, Table):
+                return _cell(node.function, node.arguments[0], *(float(there(x)) for x in node.arguments))
+            return node.func(*map(pick, node.args))
+
+        return pick(expr)
+
+    def kernels(self, expr: sp.Expr) -> list[Kernel]:
+        """A formula as one kernel on each interval."""
+        return [expand(self.branch(expr, piece), self.x) for piece in range(len(self))]
+
+    def formula(self, pieces: Sequence[sp.Expr], x: sp.Expr | None = None) -> sp.Expr:
+        """One formula from its branches. The last holds from its interval on."""
+        x = self.x if x is None else x
+        ends = [i for i in range(len(pieces) - 1) if pieces[i] != pieces[i + 1]]
+        if not ends:
+            return pieces[-1]
+        branches = [(pieces[i], sp.Lt(x, self.edges[i + 1], evaluate=False)) for i in ends]
+        return sp.Piecewise(*branches, (pieces[-1], True), evaluate=False)
+
+
+def _cell(table: Table, argument: sp.Expr, age: float, time: float) -> sp.Expr:
+    group = int(np.searchsorted(table.ages, age, side="right")) - 1
+    if not 0 <= group < table.values.shape[1]:
+        return sp.S.Zero
+    cell = int(np.searchsorted(table.periods[1:-1], time, side="right")), group
+    level, slope, start = (sp.Float(x) for x in (table.values[cell], table.slopes[cell], table.ages[group]))
+    return neat(level) * sp.exp(slope * (argument - start))
+
+
+def written(terms: Iterable[tuple[Term, sp.Expr]], x: sp.Expr) -> sp.Expr:
+    """A kernel's terms as a formula."""
+    return sp.Add(*(neat(c) * term.at(x) for term, c in terms))
+
+
+def with_powers(expr: sp.Expr, x: sp.Symbol, params: Mapping[str, float]) -> tuple[sp.Expr, list[sp.Basic]]:
+    """Put in the parameters that decide a kernel's shape (powers, and curved breaks), and list them."""
+    deciding = [p.exp for p in expr.atoms(sp.Pow) if p.base.has(x) and not p.exp.has(x)]
+    deciding += [switch for switch in switches(expr) if switch.has(x) and not linear(switch, x)]
+    used = {s: params[s.name] for part in deciding for s in part.free_symbols if s.name in params}
+    values = {s.name: v for s, v in used.items()}
+    return bind(expr, values), [sp.Eq(s, bind(s, values)) for s in used]
+
+
+def separate(expr: sp.Expr, kind: Callable[[sp.Basic], int | None], count: int) -> list[Product]:
+    """Write ``expr`` as a sum of products of ``count`` factors, one of each kind.
+
+    ``kind`` gives the place in the product for an expression that is all of one kind, and otherwise None.
+    """
+
+    def times(first: list[Product], second: list[Product]) -> list[Product]:
+        if len(first) * len(second) > MAX_TERMS:
+            raise NotReducible(f"it has more than {MAX_TERMS:,} terms when multiplied out")
+        return [tuple(x * y for x, y in zip(p, q, strict=True)) for p in first for q in second]
+
+    def halves(argument: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
+        parts = [sp.Mul(*product) for product in split(argument)]
+        if any(kind(part) is None for part in parts):
+            return None
+        first = [part for part in parts if kind(part) == kind(parts[0])]
+        return (sp.Add(*first), sp.Add(*(p for p in parts if p not in first))) if first != parts else None
+
+    def holds(condition: sp.Basic) -> sp.Expr:
+        if isinstance(condition, sp.And) and kind(condition) is None:
+            return sp.Mul(*map(holds, condition.args))
+        if kind(condition) is None:
+            raise NotReducible(f"the condition {condition} does not separate")
+        return sp.Piecewise((1, condition), (0, True))
+
+    def split(node: sp.Expr) -> list[Product]:
+        if (place := kind(node)) is not None:
+            return [tuple(node if i == place else sp.S.One for i in range(count))] if node != 0 else []
+        if node.is_Add:
+            groups = sp.sift(node.args, kind)
+            parts = [*groups.pop(None, []), *(sp.Add(*group) for group in groups.values())]
+            return [product for part in parts for product in split(part)]
+        if node.is_Mul or (node.is_Pow and node.exp.is_Integer and 0 < node.exp <= MAX_DEGREE):
+            products = [(sp.S.One,) * count]
+            for factor in node.args if node.is_Mul else [node.base] * int(node.exp):
+                products = times(products, split(factor))
+            return products
+        base, power = node.as_base_exp()
+        if node.is_Pow and power.is_number and len(products := split(base)) == 1:
+            return [tuple(factor**power for factor in products[0])]
+        if (node.is_Pow or node.func is sp.exp) and base.is_number and (two := halves(power)):
+            return times(split(base ** two[0]), split(base ** two[1]))
+        if isinstance(node, sp.sin | sp.cos) and (two := halves(node.args[0])):
+            (cos, sin), (x, y) = (sp.cos, sp.sin), two
+            if node.func is sin:
+                return split(sin(x) * cos(y)) + split(cos(x) * sin(y))
+            return split(cos(x) * cos(y)) + split(-sin(x) * sin(y))
+        if isinstance(node, sp.Piecewise):
+            products, remaining = [], sp.S.One
+            alike = kind(sp.Tuple(*(condition for _, condition in node.args))) is not None
+            for i, (formula, condition) in enumerate(node.args):
+                chosen = [(int(i == j), when) for j, (_, when) in enumerate(node.args)]
+                gate = sp.Piecewise(*chosen, (0, True)) if alike else remaining * holds(condition)
+                products += times(split(gate), split(formula))
+                remaining *= 1 - holds(condition)
+            return products
+        raise NotReducible(f"{node} does not separate into a sum of products")
+
+    return split(expr)

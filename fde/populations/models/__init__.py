@@ -1,0 +1,1 @@
+"""The classes in which users state a population. Each describes itself as a `Structure`."""

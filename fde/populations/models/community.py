@@ -1,0 +1,90 @@
+"""Species that act on each other through their totals: Gopalsamy's model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from fde.errors import ModelError, suggestion
+from fde.formulas import check_params
+from fde.populations.models.arguments import with_totals
+from fde.populations.models.base import Model
+from fde.populations.models.population import Population
+from fde.populations.structure import Birth, Compartment, Structure
+
+
+class Community(Model):
+    """Any number of species, each a `Population` whose rates may name the others' totals.
+
+    In the rates of the species ``x``, ``P`` and ``P_x`` are its own total, and ``P_y(t - tau)`` is that of
+    ``y`` at an earlier time. A weighted total ``W`` of ``x`` is ``W_x`` to the others.
+
+    Parameters
+    ----------
+    species
+        The populations by name.
+    params
+        Values for parameters. A species' own come first; if two differ, they become ``name_species``.
+    totals
+        Weighted totals over all species, each one weight or ``{species: weight}``.
+    past
+        Totals before the start, as ``{"y": "1 + sin(t)"}``. Otherwise they keep their initial values.
+    """
+
+    def __init__(
+        self,
+        species: Mapping[str, Population],
+        params: Mapping[str, float] | None = None,
+        *,
+        totals: Mapping[str, Any] | None = None,
+        past: Mapping[str, Any] | None = None,
+    ) -> None:
+        structure, values = side_by_side(species, params, "species")
+        super().__init__(with_totals(structure, totals, past), values)
+        check_parts_named(self, "species")
+
+
+def side_by_side(members: Any, params: Any, kind: str) -> tuple[Structure, dict[str, float]]:
+    """Join populations into one structure, with each one's names made its own."""
+    if not isinstance(members, Mapping) or not members:
+        raise ModelError(f"give each {kind} in a dict, as {{'name': Population(...)}}")
+    for name, member in members.items():
+        if not isinstance(name, str) or not name or not isinstance(member, Population):
+            raise ModelError(f"the {kind} {name!r} needs a name that is text, and a Population")
+    values = check_params(params)
+    seen: dict[str, set[float]] = {key: {value} for key, value in values.items()}
+    for member in members.values():
+        for key, value in member.params.items():
+            seen.setdefault(key, set()).add(value)
+    compartments: list[Compartment] = []
+    births: list[Birth] = []
+    totals, parts = {}, {}
+    for name, member in members.items():
+        local = {key: f"{key}_{name}" for key in member.params if len(seen[key]) > 1}
+        local |= {key: f"{key}_{name}" for key in member.structure.totals}
+        values |= {local.get(key, key): value for key, value in member.params.items()}
+        own = member.structure.mapped(lambda expr, local=local: renamed(expr, local))
+        compartments += [replace(c, name=f"{name} {c.name}") for c in own.compartments]
+        births += [Birth(f"{name} {b.source}", f"{name} {b.target}", b.rate) for b in own.births]
+        for key, total in own.totals.items():
+            totals[local[key]] = replace(total, weights={f"{name} {c}": w for c, w in total.weights.items()})
+        parts[name] = tuple(f"{name} {c}" for c in own.names)
+    return Structure(tuple(compartments), tuple(births), (), totals, parts), values
+
+
+def renamed(expr: sp.Expr, names: Mapping[str, str]) -> sp.Expr:
+    """``expr`` with some symbols and functions under new names."""
+    if expr.is_Number:
+        return expr
+    expr = expr.xreplace({s: sp.Symbol(names[s.name]) for s in expr.free_symbols if s.name in names})
+    calls = [f for f in expr.atoms(AppliedUndef) if f.name in names]
+    return expr.xreplace({f: sp.Function(names[f.name])(*f.args) for f in calls})
+
+
+def check_parts_named(model: Model, kind: str) -> None:
+    for name in sorted(model.structure.unknowns() - set(model.params)):
+        if name.startswith("P_"):
+            hint = suggestion(name[2:], model.structure.parts)
+            raise ModelError(f"a rate uses {name}, but there is no {kind} {name[2:]!r}.{hint}")

@@ -1,0 +1,76 @@
+"""Breaks that move with time, as in ``Heaviside(a - 2 - t/10)``, which no fixed age mesh can hold."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
+from fde.numerics.gauss import Array
+
+
+class Fronts:
+    """The curves in age and time at which some rates change branch."""
+
+    def __init__(self, rates: Sequence[sp.Expr]) -> None:
+        self.curves = list(dict.fromkeys(g for rate in rates for g in _moving(rate)))
+        self._functions = [vectorized(g, [AGE, TIME]) for g in self.curves]
+
+    def times(self, ages: Array, t_span: tuple[float, float]) -> Array:
+        """When a curve passes one of these ages."""
+        met = [sp.Abs(g.xreplace({AGE: sp.Float(age)}), evaluate=False) for g in self.curves for age in ages]
+        return breaks(met, TIME, *t_span)
+
+    def ages(self, edges: Array, t: float) -> Array:
+        """Where the curves lie at a time. They are looked for between the ``edges``."""
+        found = [np.zeros(0)]
+        for g in self._functions:
+            side = g(edges, t) > 0
+            (i,) = np.nonzero(side[1:] != side[:-1])
+            found.append(_root(lambda a, g=g: g(a, t), edges[i], edges[i + 1]))  # type: ignore[misc]
+        return np.concatenate(found)
+
+    def crossings(self, x: Array, h: Array, start: float) -> Array:
+        """The times since ``start`` at which each path meets the curves, in order, or infinity."""
+        found = np.full((x.size, len(self.curves)), np.inf)
+        born = np.maximum(-x, 0) if self.curves else x
+        for column, g in enumerate(self._functions):
+            (i,) = np.nonzero((g(x + born, start + born) > 0) != (g(x + h, start + h) > 0))
+            found[i, column] = _root(lambda s, g=g, x=x[i]: g(x + s, start + s), born[i], h[i])  # type: ignore[misc]
+        return np.sort(found) if len(self.curves) > 1 else found
+
+
+def unswitched(rate: sp.Expr) -> sp.Expr:
+    """A rate with the branches that a moving curve parts added up: as large and as rough, but smooth."""
+    if not _moving(rate):
+        return rate
+    return as_piecewise(rate).replace(
+        lambda node: isinstance(node, sp.Piecewise) and any(_moving(when) for _, when in node.args),
+        lambda node: sp.Add(*(value for value, _ in node.args)),
+    )
+
+
+def _moving(expr: sp.Basic) -> list[sp.Expr]:
+    both = expr.has(AGE) and expr.has(TIME)
+    return [
+        g
+        for g in (switches(expr) if both else ())
+        if g.free_symbols == {AGE, TIME} and not g.has(AppliedUndef)
+    ]
+
+
+def _root(function: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    """A few halvings, then secants, which are exact at once for a straight line."""
+    low, high = function(left), function(right)
+    x = left
+    for turn in range(16 if left.size else 0):
+        share = np.nan_to_num(low / (low - high), nan=0.5) if turn % 2 == 0 or turn > 10 else 0.5
+        x = left + share * (right - left)
+        value = function(x)
+        if (np.abs(value) <= 1e-13 * np.abs(high - low)).all():
+            break
+        same = (value > 0) == (low > 0)
+        left, low = np.where(same, x, left), np.where(same, value, low)
+        right, high = np.where(same, right, x), np.where(same, high, value)
+    return x
