@@ -9,9 +9,10 @@ import sympy as sp
 
 from fde.errors import ModelError, SolverError
 from fde.formulas import bind, vectorized
+from fde.numerics.arrays import Array
 from fde.solvers.compiled.model import Model
 from fde.solvers.options import Options
-from fde.solvers.solution import Array, Solution
+from fde.solvers.solution import Solution
 
 _HORIZONS = 10  # a run shorter than so many of its kernels' lengths does not repay the derivation
 _LAGS = np.geomspace(1e-12, 1e12, 500)

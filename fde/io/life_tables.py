@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fde.io.grids import Grid, Group
+from fde.numerics.arrays import Array
 
-Array = NDArray[np.float64]
 _STEEPEST = 0.15  # per year: the most that mortality is assumed to rise beyond the table
 
 

@@ -1,124 +1,36 @@
-"""Adaptive piecewise polynomials, and many adaptive integrals at once.
+"""The adaptive fit and the adaptive integral. Both halve `Panels` until a polynomial holds on each.
 
-A panel is sampled at its Gauss nodes and at a probe just inside each end. The last two Legendre
-coefficients measure the error of a smooth function; the probes catch a jump outside the nodes.
+Neither sees a peak that fits between the nodes of its first panels: give edges that show it, which
+`sampling.thorough_fit` can find.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fde.solvers.solution import Array
+from fde.numerics.arrays import Array, Index, Mask
+from fde.numerics.panels import ORDER, WEIGHTS, Panels, is_wide
+from fde.numerics.piecewise import Curve
+from fde.numerics.tails import NEGLIGIBLE, tail_end
 
-ORDER = 16
-_X, _W = legendre.leggauss(ORDER)
-NODES, WEIGHTS = (_X + 1) / 2, _W / 2
-POINTS = np.append(NODES, [1e-9, 1 - 1e-9])
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_X, ORDER - 1)).T
-_TO_POWERS = np.array(
-    [np.pad(legendre.leg2poly(row), (0, ORDER - 1 - i)) for i, row in enumerate(np.eye(ORDER))]
-)
-BARYCENTRIC = (-1.0) ** np.arange(ORDER) * np.sqrt((1 - _X**2) * _W)
-_ONES = np.ones(ORDER)
-_DENSE = np.union1d((np.arange(2000) + 0.3183) / 2000, np.geomspace(1e-5, 0.99, 500))
-_NOISE = 8 * np.finfo(float).eps
-_LOCAL_DEPTH, _DEEPEST, _MOST_PANELS, _BATCH = 7, 500, 20_000, 2_000
-
-
-def basis(x: Array) -> Array:
-    """The Lagrange polynomials of the nodes at points of [0, 1], along a new last axis."""
-    terms = BARYCENTRIC / (x[..., None] - NODES + 1e-30)
-    return terms / (terms @ _ONES)[..., None]
-
-
-EXTEND = np.hstack([np.eye(ORDER), basis(POINTS[ORDER:]).T])  # from the nodes to all the points
-TAIL = _TO_LEGENDRE[:, -2:]
-CHECKS = np.hstack(
-    [np.vstack([TAIL, np.zeros((2, 2))]), NODES[0] * np.vstack([-EXTEND[:, ORDER:], np.eye(2)])]
-)
-
-
-def rounding(values: Array, position: Array | float, width: Array | float) -> Array:
-    """The error in a panel's values that comes from the rounding of their positions."""
-    return np.abs(values[..., ORDER - 1] - values[..., 0]) * (_NOISE * np.abs(position) / width)
-
-
-def _inspect(samples: Array, left: Array, width: Array) -> tuple[Array, Array]:
-    """The values at the nodes and each panel's error. A NaN is no error: the caller will see it."""
-    values = samples[..., :ORDER]
-    with np.errstate(invalid="ignore", over="ignore"):
-        checks = np.abs(samples @ CHECKS)
-        error = np.maximum(
-            np.maximum(checks[..., 0], checks[..., 1]), np.maximum(checks[..., 2], checks[..., 3])
-        )
-        if not np.isfinite(error).all():  # a probe may have met a singularity
-            error = np.where(np.isfinite(error), error, np.abs(values @ TAIL).max(axis=-1))
-        return values, np.fmax(error - rounding(values, np.abs(left) + width, width), 0)
-
-
-class Curve:
-    """A piecewise polynomial given by ``values`` at the nodes, of shape (..., panels, ORDER).
-
-    It is continuous from the right, and keeps its end values beyond its ``edges``.
-    ``errors`` holds, for each panel, the error left where `fit` had to give up.
-    """
-
-    def __init__(self, edges: Array, values: Array, errors: ArrayLike = 0.0) -> None:
-        self.edges, self.values, self.errors = edges, values, np.asarray(errors)
-        self.widths = edges[1:] - edges[:-1]
-        self._powers: Array | None = None
-
-    def _series(self) -> Array:
-        series = self.values @ _TO_LEGENDRE
-        series[np.abs(series) < 2e-15 * np.abs(series).max(axis=-1, keepdims=True)] = 0
-        return series
-
-    def _locate(self, x: Array) -> tuple[NDArray[np.intp], Array]:
-        panel = self.edges[1:-1].searchsorted(x, side="right")
-        return panel, np.minimum(np.maximum((x - self.edges.take(panel)) / self.widths.take(panel), 0), 1)
-
-    def once(self, x: Array) -> Array:
-        """The values at a few points, without the preparation that makes many calls fast."""
-        panel, local = self._locate(x)
-        return np.einsum("...k,...k->...", self.values.take(panel, axis=-2), basis(local))
-
-    def __call__(self, x: ArrayLike) -> Array:
-        panel, local = self._locate(np.asarray(x, float))
-        if self._powers is None:
-            series = self._series()
-            terms = 1 + np.flatnonzero(series.reshape(-1, ORDER).any(axis=0)).max(initial=0)
-            self._powers = np.moveaxis(series @ _TO_POWERS[:, :terms], -1, 0)[::-1].copy()
-        local = 2 * local - 1
-        result = self._powers[0].take(panel, axis=-1)
-        for power in self._powers[1:]:
-            result *= local
-            result += power.take(panel, axis=-1)
-        return result
-
-    def derivative(self, x: ArrayLike) -> Array:
-        return self.differentiated()(x)
-
-    def differentiated(self) -> "Curve":
-        slopes = legendre.legder(self._series(), axis=-1) @ legendre.legvander(_X, ORDER - 2).T
-        return Curve(self.edges, slopes * (2 / self.widths[:, None]))
-
-    def integrated(self) -> "Curve":
-        """The integral from the first edge."""
-        rise = legendre.legint(self._series(), lbnd=-1, axis=-1) @ legendre.legvander(_X, ORDER).T
-        before = np.zeros(self.values.shape[:-1])
-        before[..., 1:] = np.cumsum(self.values @ WEIGHTS * self.widths, axis=-1)[..., :-1]
-        return Curve(self.edges, before[..., None] + rise * (self.widths[:, None] / 2))
-
-
-def distinct(points: ArrayLike, lower: float, upper: float) -> Array:
-    """The bounds and the points between them, in order, without those that differ only by rounding."""
-    x = np.asarray(points, float).ravel()
-    x = np.sort(np.concatenate([[lower], x[(x > lower) & (x < upper - 1e-13 * np.abs(x))]]))
-    apart = x[1:] - x[:-1] > 1e-13 * np.abs(x[1:])
-    return np.concatenate([[lower], x[1:][apart], [upper]])
+MOST_PANELS = 20_000  # in one generation: some 3 MB for each component
+_BATCH = 2_000  # first panels that are integrated together, so that their samples stay in the cache
+_UNDERFLOW = 1e-290  # below this, doubles lose their relative accuracy
+# Pooled components are sums of one another's, so each has at least this share of the largest one's rounding.
+_POOLED_SHARE = 1e-2
+# Down to this depth a panel is held to its own size. Deeper lies a jump or a singularity.
+_SMOOTH_DEPTH = 7
+# A pointwise fit of a jump at zero stops here, where any other jump would have run out of digits.
+_POINTWISE_DEPTH = 52
+# Noise in the values looks like a small misfit that spreads over ever more panels of one integral.
+_NOISE_LEVEL, _NOISE_PANELS, _NOISE_DEPTH = 1e-5, 32, 5
+# An endless range is first cut at these shares of its tail's length, a factor of 4 apart.
+_TAIL_CUTS = 4.0 ** -np.arange(110)
+_TAIL_DETAIL = 1e-4  # the first of those cuts is no wider than this share of the tail, or of one
 
 
 def fit(
@@ -127,152 +39,175 @@ def fit(
     rtol: float,
     floor: float = 0.0,
     *,
-    cut: float = 0.5,
-    pointwise: bool = False,
+    atol: ArrayLike = 0.0,
+    terms: int = ORDER - 2,
     pooled: bool = False,
+    pointwise: bool = False,
+    cut: float = 0.5,
+    most: int = MOST_PANELS,
 ) -> Curve:
-    """Split panels until each is right to ``rtol`` of its own size, or to ``floor`` of the largest value.
+    """A piecewise polynomial for ``function``, which takes an array of points and may add leading axes.
 
-    Around a singularity the demand is on the integral of the error, unless ``pointwise``.
-    If ``pooled``, the components along the first axis are sums of one another's, and share their rounding.
+    Parameters
+    ----------
+    edges
+        The ends, and the known breaks between them.
+    rtol, floor, atol
+        Each panel is right to ``rtol`` of its own size, to ``floor`` of the largest value, or to ``atol``,
+        which may be given by component.
+    terms
+        How many terms must do on each panel. Fewer give the mesh for a method of lower order.
+    pooled
+        Whether the components along the first axis are computed from each other, and share their rounding.
+    pointwise
+        Around a jump or a singularity, demand the values themselves and not just their integral.
+    cut, most
+        The share of its width at which a panel is split, and the limit on the panels of one generation.
     """
-    left, right = edges[:-1], edges[1:]
-    done: list[tuple[Array, Array, Array]] = []
-    peak: Any = 0.0
-    for depth in range(_DEEPEST + 1):
-        width = right - left
-        values, error = _inspect(function(left[:, None] + width[:, None] * POINTS), left, width)
-        size = np.abs(values).max(axis=-1)
-        if pooled:
-            size = np.maximum(size, 1e-2 * size.max(axis=0))
-        if depth <= _LOCAL_DEPTH:
+    panels = Panels(lambda x, _: function(x), edges[:-1], edges[1:], np.zeros(edges.size - 1, int), terms)
+    least = np.asarray(atol, float)[..., None] + _UNDERFLOW
+    smooth_depth = _SMOOTH_DEPTH * (ORDER - 2) // terms  # a lower order needs more halvings
+    peak, finished, complete = np.zeros(()), [], True
+    while True:
+        if panels.depth <= smooth_depth:
+            size = np.abs(panels.values).max(axis=-1)
+            if pooled:
+                size = np.maximum(size, _POOLED_SHARE * size.max(axis=0))
             peak = np.fmax(peak, np.fmax.reduce(size, axis=-1, keepdims=True))
-            allowed = np.maximum(rtol * size, floor * peak + 1e-290)
-        rough = (error > allowed).reshape(-1, left.size).any(axis=0)
-        if pointwise:
-            rough &= depth < 52
-        if depth == _DEEPEST or left.size > _MOST_PANELS or not rough.any():
-            done.append((left, values, np.where(rough, error.reshape(-1, left.size).max(axis=0), 0)))
+            allowed = np.maximum(rtol * size, floor * peak + least)
+        rough = _in_any_component(panels.excess > allowed)
+        if not rough.any():
+            finished.append((panels.left, panels.values, _missed(panels, allowed)))
             break
-        smooth = ~rough
-        done.append((left[smooth], values[..., smooth, :], np.zeros(smooth.sum())))
-        middle = (left + cut * width)[rough]
-        left, right = np.concatenate([left[rough], middle]), np.concatenate([middle, right[rough]])
-        if depth >= _LOCAL_DEPTH:
-            allowed = np.tile(allowed[..., rough], 2) * (1 if pointwise else 2)
-    starts = np.concatenate([part[0] for part in done])
-    order = starts.argsort()
-    values = np.concatenate([part[1] for part in done], axis=-2)[..., order, :]
-    return Curve(
-        np.append(starts[order], edges[-1]), values, np.concatenate([part[2] for part in done])[order]
-    )
-
-
-def thorough_fit(function: Callable[[Array], Array], edges: Array, rtol: float, floor: float) -> Curve:
-    """`fit`, done again if a dense sample shows a feature that fell between the nodes."""
-    curve = fit(function, edges, rtol, floor)
-    x = edges[0] + (edges[-1] - edges[0]) * _DENSE
-    values = np.nan_to_num(function(x), posinf=0, neginf=0).reshape(-1, x.size)
-    with np.errstate(invalid="ignore"):
-        off = np.abs(values - curve(x).reshape(values.shape))
-    missed = x[(off > max(1e-6, 10 * rtol) * np.abs(values).max(axis=1, keepdims=True)).any(axis=0)]
-    if not missed.size:
-        return curve
-    return fit(function, distinct([*edges, *missed[:: 1 + missed.size // 40]], *edges[[0, -1]]), rtol, floor)
-
-
-def corners(function: Callable[[Array], Array], edges: Array) -> Array:
-    """The points at which a function known only by its values has a jump or a kink."""
-    seeds = np.linspace(edges[:-1], edges[1:], 2 + 200 // edges.size)[1:-1]
-    seeds = seeds + 1e-3 * np.pi * (edges[1:] - seeds)  # no corner may fall on an edge by chance
-    curve = fit(function, np.union1d(edges, seeds), 1e-13, 1e-14, cut=0.4871, pointwise=True)
-    middles, widths = curve.edges[:-1] + curve.widths / 2, curve.widths
-    narrow = np.flatnonzero(widths < 1e-6 * np.abs(middles))
-    runs = np.split(narrow, 1 + np.flatnonzero(np.diff(narrow) > 2)) if narrow.size else []
-    found = np.array([float(f"{middles[run[widths[run].argmin()]]:.12g}") for run in runs])
-    return found[np.abs(found[:, None] - edges).min(axis=1) > 1e-9 * np.abs(found)]
-
-
-def reach(function: Callable[[Array], Array], breaks: Array, floor: float) -> float:
-    """The point of (0, inf) past which the integral of a function is below ``floor`` of the whole, or inf."""
-    x = np.union1d(2 ** np.arange(-20, 200, 1 / 16), breaks[breaks > 0] * (1 - 1e-9))
-    with np.errstate(all="ignore"):
-        for end in x.searchsorted([2.0**8, 2.0**12, 2.0**24, np.inf]):
-            sizes = np.abs(function(x[:end])) * x[:end]
-            sizes = np.where(np.isnan(sizes), 0, sizes).reshape(-1, end).max(axis=0)
-            last = np.flatnonzero(sizes >= floor * sizes.max() + 1e-300).max(initial=-1)
-            if 0 <= last < end - 16 and x[end - 1] > breaks.max(initial=0):
-                return float(x[last + 2])
-    return np.inf if last >= 0 else 1.0
-
-
-def doubling(lower: float, upper: float) -> Array:
-    """Edges that spread out from ``lower``, for a range too long to sample evenly."""
-    return lower + 2.0 ** np.arange(5, np.log2(max(upper - lower, 1)) - 1)
-
-
-def integrate(
-    function: Callable[[Array, NDArray[np.intp]], Array], edges: Array, rtol: float, pooled: bool = False
-) -> tuple[Array, float]:
-    """One integral for each row of ``edges``, whose entries rise and may repeat.
-
-    ``function(x, row)`` gets the points, and the row that each belongs to; it may add leading axes.
-    ``pooled`` is as in `fit`.
-    Returns the integrals, and the largest error left, relative to the largest integral of an absolute value.
-    """
-    count = len(edges)
-    share = max(1, _BATCH // edges.shape[1])
-    if count > share:
-        parts = [
-            integrate(lambda x, row, i=i: function(x, row + i), edges[i : i + share], rtol, pooled)  # type: ignore[misc]
-            for i in range(0, count, share)
-        ]
-        return np.concatenate([part[0] for part in parts], axis=-1), max(part[1] for part in parts)
-    row, column = np.nonzero(edges[:, 1:] - edges[:, :-1] > 2 * _NOISE * np.abs(edges[:, 1:]))
-    left, right = edges[row, column], edges[row, column + 1]
-    most = _MOST_PANELS + 16 * row.size
-    total: Any = 0.0
-    left_over: Any = 0.0
-    settled: Any = 1e-290
-
-    def by_row(parts: Array) -> Array:
-        sums = [
-            np.bincount(row, part, count) for part in parts.reshape(np.prod(parts.shape[:-1], dtype=int), -1)
-        ]
-        return np.array(sums, float).reshape(*parts.shape[:-1], count)
-
-    for depth in range(_DEEPEST + 1):
-        width = right - left
-        values, error = _inspect(function(left[:, None] + width[:, None] * POINTS, row[:, None]), left, width)
-        sizes = np.abs(values) @ WEIGHTS * width
-        scale = settled + by_row(sizes)
-        if pooled:
-            scale = np.maximum(scale, 1e-2 * scale.max(axis=0))
-        axes = tuple(range(error.ndim - 1))
-        rough = (error * width > rtol * scale[..., row]).any(axis=axes)
+        complete = panels.left.size <= most + edges.size
+        rough &= panels.can_split() & complete & (not pointwise or panels.depth < _POINTWISE_DEPTH)
+        kept = ~rough
+        finished.append((panels.left[kept], panels.values[..., kept, :], _missed(panels, allowed)[kept]))
         if not rough.any():
             break
-        # Rounding noise looks like a small error that spreads over ever more panels.
-        noisy = (np.bincount(row, rough)[row] > 32 + edges.shape[1]) & (error * width <= 1e-5 * sizes).all(
-            axis=axes
-        )
-        abandoned = rough & (noisy & (depth > 5) | (depth == _DEEPEST or row.size > most))
-        if abandoned.any():
-            left_over = left_over + by_row(error * width * abandoned)
-            rough &= ~abandoned
-            if not rough.any():
-                break
-        total = total + by_row(values @ WEIGHTS * width * ~rough)
-        settled = settled + by_row(sizes * ~rough)
-        middle = (left + width / 2)[rough]
-        left, right = np.concatenate([left[rough], middle]), np.concatenate([middle, right[rough]])
-        row = np.tile(row[rough], 2)
-    worst = float(np.max(left_over / scale.max(axis=-1, keepdims=True))) if np.any(left_over) else 0.0
-    return total + by_row(values @ WEIGHTS * width), worst
+        if panels.depth >= smooth_depth:  # half the width may have twice the error, for the same integral
+            allowed = np.tile(allowed[..., rough], 2) * (1 if pointwise else 2)
+        panels = panels.halves(rough, cut)
+    lefts, values, errors = zip(*finished, strict=True)
+    starts = np.concatenate(lefts)
+    order = starts.argsort()
+    in_order = np.concatenate(values, axis=-2)[..., order, :]
+    return Curve(np.append(starts[order], edges[-1]), in_order, np.concatenate(errors)[order], complete)
 
 
-def spans(lower: ArrayLike, upper: ArrayLike, *points: Array) -> Array:
-    """Rows of edges for `integrate`: the bounds, and the ``points`` (shared, or by row) between them."""
-    low, high = np.broadcast_arrays(lower, np.maximum(lower, upper))
-    columns = [np.broadcast_to(x, (low.size, x.shape[-1])) for x in (low[:, None], *points, high[:, None])]
-    return np.sort(np.clip(np.hstack(columns), low[:, None], high[:, None]))
+def _in_any_component(failed: Mask) -> Mask:
+    return np.asarray(failed.any(axis=tuple(range(failed.ndim - 1))))
+
+
+def _missed(panels: Panels, allowed: Array) -> Array:
+    """The largest misfit of each panel's components that is more than was allowed."""
+    return np.where(panels.misfit > allowed, panels.misfit, 0).reshape(-1, panels.left.size).max(axis=0)
+
+
+class Integral(NamedTuple):
+    """Integrals of a function and of its absolute value; and the error, where the tolerance was missed."""
+
+    value: Array
+    size: Array
+    error: Array
+
+    @property
+    def relative_error(self) -> float:
+        """The largest error, as a share of the largest size among the integrals of the same component."""
+        if not self.error.any():
+            return 0.0
+        largest = np.atleast_1d(self.size).max(axis=-1, keepdims=True)
+        return float(np.max(self.error / (largest + _UNDERFLOW)))
+
+
+def integrate(function: Callable[[Array], Array], edges: ArrayLike, rtol: float) -> Integral:
+    """The integral of a function over rising ``edges``. The last may be infinite.
+
+    ``function`` may add leading axes. An integral that diverges is NaN, with an infinite error.
+    """
+    found = integrate_rows(lambda x, _: function(x), np.asarray(edges, float)[None], rtol)
+    return Integral(*(part[..., 0] for part in found))
+
+
+def integrate_rows(
+    function: Callable[[Array, Index], Array], edges: Array, rtol: ArrayLike, pooled: bool = False
+) -> Integral:
+    """`integrate` for each row of ``edges``, whose entries may repeat.
+
+    ``function(x, row)`` gets the points and the row that each belongs to. ``rtol`` may be given by row, and
+    ``pooled`` is as in `fit`.
+    """
+    count, diverges = len(edges), np.zeros(len(edges), bool)
+    if count and np.isinf(edges[:, -1]).any():
+        edges, diverges = _without_tails(function, edges)
+    tolerances = np.broadcast_to(rtol, count)
+    batch = max(1, _BATCH // edges.shape[1])
+    parts = []
+    for first in range(0, max(count, 1), batch):
+        rows = slice(first, first + batch)
+        parts.append(_batch(partial(_from_row, function, first), edges[rows], tolerances[rows], pooled))
+    found = Integral(*np.concatenate(parts, axis=-1))
+    found.value[..., diverges] = math.nan
+    found.error[..., diverges] = math.inf
+    return found
+
+
+def _from_row(function: Callable[[Array, Index], Array], first: int, x: Array, row: Index) -> Array:
+    return function(x, row + first)
+
+
+def _without_tails(function: Callable[[Array, Index], Array], edges: Array) -> tuple[Array, Mask]:
+    """The same rows with finite edges that cover all that matters, and which of them diverge."""
+    endless = np.isinf(edges[:, -1])
+    last = np.max(edges, axis=1, where=np.isfinite(edges), initial=-math.inf)
+
+    def reach(rows: Index) -> float:
+        return tail_end(lambda s: function(last[rows, None] + s, rows[:, None]), share=NEGLIGIBLE)
+
+    rows = np.flatnonzero(endless & np.isfinite(last))
+    lengths = np.zeros(len(edges))
+    lengths[rows] = reach(rows) if rows.size else 0
+    if np.isinf(lengths).any():  # the others may still converge
+        lengths[rows] = [reach(row) for row in rows[:, None]]
+    diverges = np.isinf(lengths)
+    lengths[diverges] = 0
+    cuts = _TAIL_CUTS[: 1 + np.count_nonzero(_TAIL_CUTS * max(lengths.max(), 1) > _TAIL_DETAIL)]
+    last[np.isinf(last)] = 0  # a row that is infinite throughout is empty
+    tail = last[:, None] + lengths[:, None] * cuts[::-1]
+    return np.hstack([np.minimum(edges, last[:, None]), tail]), diverges
+
+
+def _batch(function: Callable[[Array, Index], Array], edges: Array, rtol: Array, pooled: bool) -> Array:
+    """The values, sizes and errors of some integrals, stacked."""
+    count, columns = edges.shape
+    row, column = np.nonzero(is_wide(edges[:, :-1], edges[:, 1:]))
+    panels = Panels(function, edges[row, column], edges[row, column + 1], row)
+    most = MOST_PANELS + ORDER * row.size
+    settled = np.zeros((3, *panels.misfit.shape[:-1], count))
+    while True:
+        sizes = np.abs(panels.values) @ WEIGHTS * panels.width
+        scale = settled[1] + _by_row(sizes, panels.row, count) + _UNDERFLOW
+        if pooled:
+            scale = np.maximum(scale, _POOLED_SHARE * scale.max(axis=0))
+        allowed = (rtol * scale)[..., panels.row] / panels.width
+        rough = _in_any_component(panels.excess > allowed)
+        if rough.any():
+            rough &= panels.can_split() & (panels.row.size <= most)
+        if rough.any() and panels.depth > _NOISE_DEPTH:
+            spreading = np.bincount(panels.row, rough)[panels.row] > _NOISE_PANELS + columns
+            rough &= ~spreading | _in_any_component(panels.excess * panels.width > _NOISE_LEVEL * sizes)
+        errors = np.where(panels.misfit > allowed, panels.misfit * panels.width, 0)
+        parts = np.array([panels.values @ WEIGHTS * panels.width, sizes, errors])
+        if not rough.any():
+            return settled + _by_row(parts, panels.row, count)
+        settled += _by_row(parts[..., ~rough], panels.row[~rough], count)
+        panels = panels.halves(rough)
+
+
+def _by_row(parts: Array, row: Index, count: int) -> Array:
+    """Add up the panels of each row, along the last axis."""
+    if count == 1:
+        return parts.sum(axis=-1, keepdims=True)
+    lines = parts.reshape(math.prod(parts.shape[:-1]), row.size)
+    sums = [np.bincount(row, line, count) for line in lines]
+    return np.array(sums, float).reshape(*parts.shape[:-1], count)

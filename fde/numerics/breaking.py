@@ -9,14 +9,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.solvers.solution import Array
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import resolution
 
 _MOST_PER_ORDER = 5_000
-
-
-def resolution(*times: float) -> float:
-    """The distance within which times of this size differ only by rounding."""
-    return 64 * float(np.spacing(max(map(abs, times))))
 
 
 def propagate(

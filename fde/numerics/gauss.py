@@ -1,4 +1,4 @@
-"""Gauss rules on [0, 1], and meshes on which functions are polynomials."""
+"""Gauss-Legendre rules on [0, 1], and the matrices that act on a function's values at their nodes."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,34 +6,62 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
-_MOST_CELLS = 20_000
+from fde.numerics.arrays import AnyArray, Array
+
+# Far below the spacing of any nodes, but enough to keep a point that is a node from dividing by zero.
+_OFF_NODE = 1e-30
 
 
 class Rule(NamedTuple):
-    """The matrices act on values at the nodes."""
+    """A Gauss rule. It is a tuple of arrays so that compiled code can take it whole."""
 
     nodes: Array
     weights: Array
     values: Array  # from Legendre coefficients to values
     coefficients: Array  # from values to Legendre coefficients
-    integral: Array  # to the integral from 0 up to each node
+    integral: Array  # from values to the integral from 0 up to each node
     galerkin: Array  # the same for the discontinuous Galerkin method, which damps stiff decay
-    end: Array  # to the value at 1
+    start: Array  # from values to the value at 0
+    end: Array  # from values to the value at 1
+    barycentric: Array  # the weights of the barycentric formula
+
+    def basis(self, x: ArrayLike) -> Array:
+        """The weights that interpolate at points of [0, 1], along a new last axis."""
+        terms = self.barycentric / (np.asarray(x)[..., None] - self.nodes + _OFF_NODE)
+        return terms / (terms @ np.ones(self.nodes.size))[..., None]
+
+    def between(self, edges: Array) -> tuple[Array, Array]:
+        """The nodes and weights of each interval along the last axis of ``edges``, on a new last axis."""
+        widths = np.diff(edges)[..., None]
+        return edges[..., :-1, None] + widths * self.nodes, widths * self.weights
+
+    def integrate(self, function: Callable[[Array], Array], left: Array, right: Array) -> Array:
+        """The rule once on each interval, for a function that is smooth there. It may add leading axes."""
+        width = right - left
+        return (function(left[..., None] + width[..., None] * self.nodes) @ self.weights) * width
 
 
 @cache
 def rule(order: int) -> Rule:
+    """The rule with ``order`` nodes, which is exact for polynomials of degree below twice that."""
     x, w = legendre.leggauss(order)
-    values = legendre.legvander(x, order - 1)
-    coefficients = (np.arange(order) + 0.5)[:, None] * values.T * w
-    integral = legendre.legvander(x, order) @ legendre.legint(coefficients, lbnd=-1) / 2
+    values: AnyArray = legendre.legvander(x, order - 1)
+    coefficients: AnyArray = np.linalg.inv(values)
     start = (-1.0) ** np.arange(order) @ coefficients
-    slope = values[:, :-1] @ legendre.legder(coefficients) * 2
-    galerkin = np.linalg.inv(slope + np.outer(start / (w / 2), start))
-    arrays = ((x + 1) / 2, w / 2, values, coefficients, integral, galerkin, coefficients.sum(axis=0))
+    slope = 2 * values[:, :-1] @ legendre.legder(coefficients)[: order - 1]
+    arrays = Rule(
+        nodes=(x + 1) / 2,
+        weights=w / 2,
+        values=values,
+        coefficients=coefficients,
+        integral=legendre.legvander(x, order) @ legendre.legint(coefficients, lbnd=-1) / 2,
+        galerkin=np.linalg.inv(slope + np.outer(start / (w / 2), start)).astype(float),
+        start=start,
+        end=coefficients.sum(axis=0),
+        barycentric=(-1.0) ** np.arange(order) * np.sqrt((1 - x**2) * w),
+    )
     return Rule._make(map(np.ascontiguousarray, arrays))
 
 
@@ -42,38 +70,6 @@ def nodes_between(edges: Array, order: int) -> Array:
     return edges[..., :-1, None] + np.diff(edges)[..., None] * rule(order).nodes
 
 
-def roughness(values: Array, order: int) -> Array:
-    """How far from a polynomial of ``order`` terms are values at the Gauss nodes of a higher rule."""
-    return np.abs(values @ rule(values.shape[-1]).coefficients[order:].T).max(axis=-1)
-
-
-def refine(edges: Array, where: Callable[[Array, Array], Array]) -> Array:
-    """Split each cell at the share of its width that ``where(edges, nodes)`` gives, until all are zero.
-
-    The first look is a close one, so that a narrow peak in a wide cell is seen.
-    """
-    for depth in range(50):
-        width = np.diff(edges)
-        nodes = nodes_between(edges, 128 if width.size <= 16 or (depth and width.size <= 24) else 24)
-        share = where(edges, nodes)
-        split = (share > 0) & (width > 1e-11 * np.abs(edges[1:]))
-        if not split.any() or width.size > _MOST_CELLS:
-            break
-        edges = np.sort(np.append(edges, edges[:-1][split] + (width * share)[split]))
-    return edges
-
-
-def resolve(function: Callable[[Array], Array], edges: Array, order: int, tol: float) -> Array:
-    """Refine ``edges`` until each row of ``function`` is a polynomial on each cell, to ``tol`` of its size.
-
-    Its size is that in the cell, down to a small share of its whole integral.
-    """
-
-    def where(edges: Array, nodes: Array) -> Array:
-        values = np.nan_to_num(function(nodes), posinf=0, neginf=0).reshape(-1, *nodes.shape)
-        width = np.diff(edges)
-        size = np.abs(values) @ rule(nodes.shape[-1]).weights * width
-        allowed = tol * (size + 1e-4 * size.sum(axis=-1, keepdims=True))
-        return (roughness(values, order) * width > allowed).any(axis=0) / 2
-
-    return refine(edges, where)
+def roughness(values: Array, terms: int) -> Array:
+    """How far from a polynomial of so many terms are values at Gauss nodes, along the last axis."""
+    return np.abs(values @ rule(values.shape[-1]).coefficients[terms:].T).max(axis=-1)

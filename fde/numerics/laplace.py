@@ -3,15 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning
-
-Array = NDArray[Any]
+from fde.numerics.arrays import AnyArray
 
 _TERMS = 16
 _SLOW = 12.0  # up to this |z| h the Gauss rule is exact to rounding, and beyond it the sum by parts is
@@ -50,7 +48,7 @@ class Transform:
     """
 
     def __init__(
-        self, function: Callable[[Array], Array], edges: Sequence[float] | Array, reach: float = 1e30
+        self, function: Callable[[AnyArray], AnyArray], edges: Sequence[float] | AnyArray, reach: float = 1e30
     ) -> None:
         points, self.essential, self._cut = np.array(edges, float), -math.inf, False
         if math.isinf(points[-1]):
@@ -70,12 +68,12 @@ class Transform:
         bulk = self._s[np.argmax(np.cumsum(mass) >= 0.9 * mass.sum()), -1]
         self.memory = float(bulk if math.isinf(edges[-1]) else end)
 
-    def _needed(self, real: float) -> Array:
+    def _needed(self, real: float) -> AnyArray:
         """Which panels add more than rounding error."""
         weight = self._log_mass - real * self._s[:, 0 if real > 0 else -1]
         return weight > (self._log_mass - real * self._s[:, -1 if real > 0 else 0]).max() - 42
 
-    def __call__(self, z: ArrayLike) -> Array:
+    def __call__(self, z: ArrayLike) -> AnyArray:
         """The transform at m points, with shape (m, ...)."""
         z = np.asarray(z, complex)
         needed = self._needed(z.real.min()) | self._needed(z.real.max())
@@ -97,7 +95,7 @@ class Transform:
                     total[~slow] -= _contract(shift * np.exp(-2 * fast), powers, ends[1, same])
         return total.reshape(len(z), *self._shape)
 
-    def bound(self, real: float, radius: ArrayLike) -> Array:
+    def bound(self, real: float, radius: ArrayLike) -> AnyArray:
         """A bound on the modulus where Re z >= ``real`` and |z| >= ``radius``, which may be an array.
 
         It is infinite where the part of the tail that was left out would matter.
@@ -129,14 +127,16 @@ class Transform:
         return np.nan_to_num(result, nan=np.inf, posinf=np.inf).reshape(radii.shape + self._shape)
 
 
-def _contract(shift: Array, moments: Array, coefficients: Array) -> Array:
+def _contract(shift: AnyArray, moments: AnyArray, coefficients: AnyArray) -> AnyArray:
     """Sum ``shift[m, p] moments[m, j] coefficients[p, j, f]`` over p and j."""
     panels, terms, outputs = coefficients.shape
     summed = (shift @ coefficients.reshape(panels, -1)).reshape(-1, terms, outputs)
     return np.einsum("mj,mjf->mf", moments, summed)
 
 
-def _tail(function: Callable[[Array], Array], start: float, reach: float) -> tuple[Array, float, bool]:
+def _tail(
+    function: Callable[[AnyArray], AnyArray], start: float, reach: float
+) -> tuple[AnyArray, float, bool]:
     """Edges that double in width, the tail's rate of growth, and whether it goes on beyond the last edge."""
     per_octave = 16
     offsets = 2.0 ** np.arange(-20, math.log2(reach), 1 / per_octave)
@@ -169,10 +169,12 @@ def _tail(function: Callable[[Array], Array], start: float, reach: float) -> tup
     return edges, float(rate) if abs(rate) < 1.1 * abs(earlier) else math.copysign(math.inf, rate), True
 
 
-def _panels(function: Callable[[Array], Array], edges: Array, cut: bool) -> tuple[Array, Array, Array, float]:
+def _panels(
+    function: Callable[[AnyArray], AnyArray], edges: AnyArray, cut: bool
+) -> tuple[AnyArray, AnyArray, AnyArray, float]:
     """Bisect until polynomials fit. Return the panels' starts, half-widths and samples, and the last end."""
     start, half, before = edges[:-1], np.diff(edges) / 2, np.full(len(edges) - 1, np.inf)
-    kept: list[tuple[Array, Array, Array]] = []
+    kept: list[tuple[AnyArray, AnyArray, AnyArray]] = []
     end, mass = edges[-1], 0.0
     while start.size:
         s = start[:, None] + half[:, None] * (_POINTS + 1)

@@ -1,134 +1,102 @@
-"""Functions known only by their values: polynomial panels that resolve them, and their breaks."""
+"""A function sampled on panels, and how far it is from a polynomial on each.
+
+A panel is sampled at its Gauss nodes and at a probe just inside each end. The last Legendre coefficients
+measure the error of a smooth function, and the probes catch a jump that lies outside the nodes.
+"""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Sampler = Callable[[Array], Array]  # m points -> shape (m, components)
+from fde.numerics.arrays import Array, Index, Mask
+from fde.numerics.gauss import rule
+from fde.numerics.mesh import ROUNDINGS
 
-DEGREE = 12
-# Just inside the ends, so that a jump or a singularity on an edge belongs to neither panel.
-NODES = chebyshev.chebpts2(DEGREE + 1) * (1 - 1e-11)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE))
-_MEANS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(DEGREE + 1)]) @ _TO_SERIES
-_SPLIT = 0.4871  # off centre, so that edges do not fall on the round numbers where breaks usually are
+ORDER = 16  # enough for one panel to hold exp(-x) over several units to rounding
+GAUSS = rule(ORDER)
+NODES, WEIGHTS = GAUSS.nodes, GAUSS.weights
+_INSET = 1e-9  # of the probes, so that a jump or a singularity on an edge belongs to neither panel
+POINTS = np.append(NODES, [_INSET, 1 - _INSET])
+EXTEND = np.hstack([np.eye(ORDER), GAUSS.basis(POINTS[ORDER:]).T])  # from the nodes to all the points
+TAIL = GAUSS.coefficients[-2:].T  # two coefficients, since one vanishes for an even or an odd function
 
-
-class Panels(NamedTuple):
-    """Intervals, and a function's values at their nodes, shape (panels, nodes, components)."""
-
-    left: Array
-    right: Array
-    values: Array
-
-    @classmethod
-    def sample(cls, function: Sampler, left: Array, right: Array) -> "Panels":
-        points = left[:, None] + (right - left)[:, None] * ((1 + NODES) / 2)
-        return cls(left, right, function(points.ravel()).reshape(*points.shape, -1))
-
-    @property
-    def widths(self) -> Array:
-        return self.right - self.left
-
-    @property
-    def edges(self) -> Array:
-        return np.append(self.left, self.right[-1])
-
-    def integrals(self) -> Array:
-        """The integral over each panel, shape (panels, components)."""
-        return _MEANS @ self.values * self.widths[:, None]
-
-    def masses(self) -> Array:
-        """The integral of the absolute value, shaped likewise."""
-        return _MEANS @ np.abs(self.values) * self.widths[:, None]
-
-    def errors(self) -> Array:
-        """How far the function may be from each panel's polynomial, shaped likewise."""
-        return np.abs(_TO_SERIES[-2:] @ self.values).sum(axis=1)
-
-    def select(self, which: Any) -> "Panels":
-        return Panels(self.left[which], self.right[which], self.values[which])
-
-    def joined(self, other: "Panels") -> "Panels":
-        both = Panels(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
-        return both.select(np.argsort(both.left, kind="stable"))
+_EPSILON = float(np.finfo(float).eps)
+_POSITION_ERROR = 8 * _EPSILON  # of a point that was computed, and then shifted by a lag or a start
+_DEEPEST = 500  # halvings; a singularity at zero like s**-0.9 then has all but 1e-15 of its integral
 
 
-def refine(
-    function: Sampler, edges: Array, too_rough: Callable[[Panels], NDArray[np.bool_]], most: int = 20_000
-) -> tuple[Panels, bool]:
-    """Split panels until none is too rough or can be split; and whether ``most`` panels were enough."""
-    panels = Panels.sample(function, edges[:-1], edges[1:])
-    while (rough := too_rough(panels)).any():
-        rough &= panels.widths > 64 * np.spacing(np.maximum(np.abs(panels.left), np.abs(panels.right)))
-        rough &= panels.widths > 1e-250
-        if not rough.any():
-            break
-        if rough.size + rough.sum() > most + edges.size:
-            return panels, False
-        left, right = panels.left[rough], panels.right[rough]
-        cut = left + _SPLIT * (right - left)
-        halves = Panels.sample(function, np.concatenate([left, cut]), np.concatenate([cut, right]))
-        panels = panels.select(~rough).joined(halves)
-    return panels, True
+@cache
+def checks(terms: int = ORDER - 2) -> Array:
+    """The matrix that takes samples at `POINTS` to the misfits of a polynomial of so many terms.
+
+    A jump that only a probe sees spoils no more than the share of the panel outside the nodes.
+    """
+    dropped = np.vstack([GAUSS.coefficients[terms:].T, np.zeros((2, ORDER - terms))])
+    at_probes = np.vstack([-EXTEND[:, ORDER:], np.eye(2)])
+    return np.hstack([dropped, NODES[0] * at_probes])
 
 
-def too_inexact(tolerance: float) -> Callable[[Panels], NDArray[np.bool_]]:
-    """The test for ``refine`` that gives each component's integral to a relative tolerance."""
-    return lambda p: (p.errors() * p.widths[:, None] > tolerance * p.masses().sum(axis=0)).any(axis=1)
+def rounding(values: Array, position: Array | float, width: Array | float) -> Array:
+    """The error in a panel's values that comes from the rounding of their positions."""
+    return np.abs(values[..., ORDER - 1] - values[..., 0]) * (_POSITION_ERROR * np.abs(position) / width)
 
 
-def find_breaks(function: Sampler, edges: Array, most: int = 20_000) -> tuple[Array, NDArray[np.bool_], bool]:
-    """The jumps and kinks of a function; which of them are jumps; and whether the search was complete.
+def is_wide(left: Array, right: Array) -> Mask:
+    """Whether an interval is more than the rounding of its ends."""
+    return right - left > 2 * _POSITION_ERROR * np.abs(right)
 
-    Refinement goes on at a break long after it has stopped elsewhere, so the breaks are the
-    narrowest panels. A feature that fits between the nodes of the first panels is not seen.
+
+class Panels:
+    """One generation of panels. ``function(x, row)`` gets the points, and the row of each; it may add axes.
+
+    Attributes
+    ----------
+    values : shape (..., panels, ORDER)
+    misfit : shape (..., panels)
+        How far the function is from a polynomial. A NaN is no misfit: the caller will see it in the values.
+    excess : shape (..., panels)
+        The part of the misfit that the rounding of the points cannot explain, and splitting can remove.
     """
 
-    def finite(x: Array) -> Array:
-        return np.nan_to_num(function(x), nan=0.0, posinf=0.0, neginf=0.0)
+    def __init__(
+        self,
+        function: Callable[[Array, Index], Array],
+        left: Array,
+        right: Array,
+        row: Index,
+        terms: int = ORDER - 2,
+        depth: int = 0,
+    ) -> None:
+        self._function, self._terms = function, terms
+        self.left, self.right, self.row, self.depth = left, right, row, depth
+        self.width = right - left
+        self._position = np.abs(left) + self.width
+        samples = function(self._points(), row[:, None])
+        self.values = samples[..., :ORDER]
+        with np.errstate(invalid="ignore", over="ignore"):
+            misfits = np.abs(checks(terms).T @ samples.swapaxes(-1, -2))
+            misfit = misfits.max(axis=-2)
+            if not np.isfinite(misfit).all():  # a probe may have met a singularity
+                inside = np.abs(self.values @ TAIL).max(axis=-1)
+                misfit = np.where(np.isfinite(misfit), misfit, np.where(np.isfinite(inside), inside, 0))
+            self.misfit = misfit
+            self.excess = np.fmax(misfit - rounding(self.values, self._position, self.width), 0)
 
-    first = np.abs(Panels.sample(finite, edges[:-1], edges[1:]).values).max(axis=1)
-    nearby = np.maximum(
-        first, np.maximum(np.vstack([first[1:], first[-1:]]), np.vstack([first[:1], first[:-1]]))
-    )
+    def _points(self) -> Array:
+        left, right = self.left[:, None], self.right[:, None]
+        points = left + self.width[:, None] * POINTS
+        if (_INSET * self.width < _EPSILON * self._position).any():  # rounding would put a probe on an edge
+            return np.clip(points, np.nextafter(left, right), np.nextafter(right, left))
+        return points
 
-    def home(x: Array) -> NDArray[np.intp]:
-        return np.searchsorted(edges[1:-1], x, side="right")
+    def can_split(self) -> Mask:
+        """Which panels have halves in which points can still be told apart."""
+        return (self.width > ROUNDINGS * _EPSILON * self._position) & (self.depth < _DEEPEST)
 
-    def sizes(p: Panels) -> Array:
-        return np.maximum(nearby[home(p.left)], np.abs(p.values).max(axis=1)) + 1e-200
-
-    def too_rough(p: Panels, noise: float) -> NDArray[np.bool_]:
-        wide = p.widths > 1e-15 * np.diff(edges)[home(p.left)]
-        rounding = 4 * (np.spacing(np.abs(p.right)) / p.widths)[:, None] * np.ptp(p.values, axis=1)
-        return (p.errors() > noise * sizes(p) + rounding).any(axis=1) & wide
-
-    for noise in (1e-12, 1e-6):  # the second is for values computed with cancellation or in single precision
-        panels, complete = refine(finite, edges, partial(too_rough, noise=noise), most)
-        if complete:
-            break
-    else:
-        return np.empty(0), np.empty(0, bool), False
-    widths, rough = panels.widths, (panels.errors() / sizes(panels)).max(axis=1)
-    (narrow,) = np.nonzero(widths < 1e-4 * np.diff(edges)[home(panels.left)])
-    points, jumps = [], []
-    for run in np.split(narrow, np.nonzero(np.diff(narrow) > 1)[0] + 1) if narrow.size else ():
-        i = run[np.lexsort((widths[run], rough[run] < 100 * noise))[0]]
-        jumps.append(rough[i] >= 100 * noise)
-        a, b = panels.left[i], panels.right[i]
-        points.append(_roundest(a - 2 * (b - a), b + 2 * (b - a)))
-    return np.array(points, float), np.array(jumps, bool), True
-
-
-def _roundest(a: float, b: float) -> float:
-    """The number in [a, b] with the fewest digits, which is likely the one that was written."""
-    if a <= 0 <= b:
-        return 0.0
-    middle = (a + b) / 2
-    return next((x for k in range(13) if a <= (x := float(f"{middle:.{k}e}")) <= b), middle)
+    def halves(self, chosen: Mask, cut: float = 0.5) -> "Panels":
+        """The next generation: the left parts of the chosen panels, and then their right parts."""
+        left, right, row = self.left[chosen], self.right[chosen], self.row[chosen]
+        middle = left + cut * (right - left)
+        lefts, rights = np.concatenate([left, middle]), np.concatenate([middle, right])
+        return Panels(self._function, lefts, rights, np.concatenate([row, row]), self._terms, self.depth + 1)

@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fde.errors import ModelError, suggestion
 from fde.formulas import AGE, TIME, vectorized
+from fde.numerics.arrays import Array
 from fde.populations.integrals import over_ages
 from fde.populations.structure import Compartment, Structure
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Array = NDArray[np.float64]
 
 
 class Trajectory(ABC):

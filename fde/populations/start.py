@@ -1,6 +1,7 @@
 """From a past of births and migration to the density at the start (McClamroch's equation 25)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, External, breaks, names_in, vectorized
-from fde.numerics.gauss import Array, nodes_between, resolve, rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import nodes_between, rule
+from fde.numerics.sampling import thorough_fit
 from fde.populations.structure import ZERO, Compartment, Structure
 
 _ORDER = 14
@@ -31,6 +34,15 @@ def started(structure: Structure, start: float) -> Structure:
             c = replace(c, initial=c.initial + survivors, past_births=ZERO, past_migration=ZERO)
         compartments.append(c)
     return replace(structure, compartments=tuple(compartments))
+
+
+def _mesh(rates: Callable[[Array], Array], edges: Array) -> Array:
+    """Edges between which ``rates``, a function of a flat array, are polynomials."""
+
+    def finite(x: Array) -> Array:
+        return np.nan_to_num(rates(x.ravel()), posinf=0, neginf=0).reshape(-1, *x.shape)
+
+    return thorough_fit(finite, edges, 1e-10, 1e-14).edges
 
 
 class _Survivors:
@@ -67,11 +79,11 @@ class _Survivors:
         corners = np.unique(ages[:, None] + ago)
         self.breaks = (corners[(corners > 0) & (corners <= top)],)
         rates = [vectorized(expr, [AGE, TIME]) for expr in along]
-        shares = np.array([0.013, 0.11, 0.37, 0.83])[:, None, None] * top
-        by_age = resolve(lambda a: np.array([f(a, start - shares) for f in rates]), ages, _ORDER, 1e-10)
+        shares = np.array([0.013, 0.11, 0.37, 0.83])[:, None] * top
+        by_age = _mesh(lambda a: np.array([f(a, start - shares) for f in rates]), ages)
         self.ages = np.union1d(by_age, np.linspace(0, top, 9))
         ago = np.append(ago, top)
-        self.ago = resolve(lambda s: np.array([f(shares, start - s) for f in rates]), ago, _ORDER, 1e-10)
+        self.ago = _mesh(lambda s: np.array([f(shares, start - s) for f in rates]), ago)
 
     def __call__(self, a: ArrayLike) -> Array:
         ages = np.asarray(a, float)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fde.errors import ModelError
+from fde.numerics.arrays import Array
 from fde.solvers.python.past import Model, Unusable
-from fde.solvers.solution import Array
 
 _FRACTIONS = (0.2, 0.4, 0.6, 0.8)
 

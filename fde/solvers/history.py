@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fde.errors import ModelError
-from fde.solvers.solution import Array, Solution
+from fde.numerics.arrays import Array
+from fde.solvers.solution import Solution
 
 
 class History:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fde.errors import AccuracyWarning, ModelError, suggestion
+from fde.numerics.arrays import Array
 from fde.solvers.history import History
-from fde.solvers.solution import Array
 
 SMALLEST_RTOL = 100 * float(np.finfo(float).eps)
 

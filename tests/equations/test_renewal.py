@@ -9,7 +9,6 @@ from scipy.optimize import brentq
 from scipy.special import erfcx
 
 import fde
-from fde.numerics.adapt import corners, integrate
 
 LOGISTIC = {"x": "g/2*Integral(x(t - s)*(1 - x(t - s)), (s, 1, 3))"}
 LINEAR = {"x": "exp(-t) + Integral(2*s*exp(-s)*x(t - s), (s, 0, t))"}
@@ -206,15 +205,6 @@ def test_to_fde_refuses_what_has_no_derivative(right):
 
 def test_the_reduced_system_has_the_same_solution():
     agrees(fde.Renewal(LINEAR).reduce().solve((0, 5), history=0, rtol=1e-9), linear, 1e-7)
-
-
-def test_corners_and_quadrature_find_what_is_not_declared():
-    def function(x, row=0):
-        return (x < 2) + np.abs(x - math.e)
-
-    np.testing.assert_allclose(corners(function, np.array([0.0, 4.0])), [2, math.e], rtol=1e-10)
-    exact = 2 + (math.e**2 + (4.001 - math.e) ** 2) / 2
-    assert integrate(function, np.array([[0, 4.001]]), 1e-12)[0] == pytest.approx(exact, rel=1e-11)
 
 
 def test_the_retarded_form_starts_from_the_renewal_equation_and_stays_on_it():

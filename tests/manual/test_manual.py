@@ -20,6 +20,7 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    plt.close("all")
     monkeypatch.setattr(plt, "show", lambda: None)
     yield
     plt.close("all")

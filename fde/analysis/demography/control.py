@@ -18,12 +18,14 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from fde.analysis.stationary.ages import numbers
-from fde.analysis.stationary.axis import Array, Axis, bisected, merged, rule
+from fde.analysis.stationary.axis import Axis, bisected, rule
 from fde.analysis.stationary.rates import numeric_structure
 from fde.analysis.steady.problem import Params
 from fde.errors import ModelError, NegativeDensityWarning, SolverError, suggestion
 from fde.formulas import AGE, TIME, External, bind, breaks, vectorized
-from fde.numerics.iterate import Accelerator
+from fde.numerics.arrays import AnyArray
+from fde.numerics.iterate import Anderson
+from fde.numerics.mesh import merged
 from fde.populations.integrals import over_ages
 from fde.populations.models.arguments import by_sex, read
 from fde.populations.models.pairs import Pairs
@@ -40,11 +42,11 @@ _LEAST_SHARE = 1e-4
 class Inflow:
     """A function of time that is a polynomial between its ``breaks``, and stays level beyond them."""
 
-    def __init__(self, edges: Array, values: Array) -> None:
+    def __init__(self, edges: AnyArray, values: AnyArray) -> None:
         self.axis, self.breaks = Axis(edges, order=len(_RADAU)), (edges,)
         self.values = values.reshape(self.axis.ages.shape)
 
-    def __call__(self, t: ArrayLike) -> Array:
+    def __call__(self, t: ArrayLike) -> AnyArray:
         return self.axis.interpolate(self.values, np.clip(t, self.axis.edges[0], self.axis.edges[-1]))
 
 
@@ -149,7 +151,7 @@ class Control:
         model.structure = replace(self.structure, compartments=compartments)
         return model.simulate(self.span, rtol=self.rtol / 10)
 
-    def count(self, flow: Inflow | None, times: Array) -> Array:
+    def count(self, flow: Inflow | None, times: AnyArray) -> AnyArray:
         run = self.simulate(flow)
         return (run[self.part] if self.part else run).count(times, self.ages)
 
@@ -178,7 +180,7 @@ class Control:
                 )
         return wanted
 
-    def _edges(self, wanted: sp.Expr) -> Array:
+    def _edges(self, wanted: sp.Expr) -> AnyArray:
         """Where the flow may jump: with the rates, and as the initial groups pass the ages counted."""
         start, end = self.span
         passing = [
@@ -202,7 +204,7 @@ class Control:
         while True:
             times = edges[:-1, None] + np.diff(edges)[:, None] * np.array([_RADAU, _BETWEEN])[:, None]
             goal = target(times)
-            scale, accelerate = np.maximum(goal, 1e-3 * self.size), Accelerator()
+            scale, accelerate = np.maximum(goal, 1e-3 * self.size), Anderson()
             for step in range(41):
                 try:
                     miss = (goal - self.count(flow, times)) / scale
@@ -210,7 +212,7 @@ class Control:
                     if fitted.max() <= max(self.rtol / 4, between.max() / 20) or step == 40:
                         break
                     if response is None or step % 10 == 9:
-                        response, accelerate = self._response(flow), Accelerator()
+                        response, accelerate = self._response(flow), Anderson()
                 except SolverError as error:
                     raise _runaway(error.time or edges[-1]) from error
                 correction = np.linalg.solve(
@@ -239,7 +241,7 @@ class Control:
         return CubicSpline(times - times[0], gain / more).derivative()
 
 
-def _influence(axis: Axis, times: Array, response: CubicSpline) -> Array:
+def _influence(axis: Axis, times: AnyArray, response: CubicSpline) -> AnyArray:
     """The change of the count at each time for a unit change of each of the flow's values."""
     share = np.clip((times[:, None] - axis.edges[:-1]) / axis.widths, 0, 1)[..., None]
     x, spans = share * axis.rule.x, share * axis.widths[:, None]

@@ -11,14 +11,16 @@ import numpy as np
 import sympy as sp
 from scipy.optimize import brentq
 
-from fde.analysis.stationary.axis import Array, Axis, along, bisected, merged
+from fde.analysis.stationary.axis import Axis, along, bisected
 from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.horizon import old_age
 from fde.analysis.stationary.rates import Rates
 from fde.analysis.stationary.sweep import Sweep
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, breaks, vectorized
-from fde.numerics.iterate import Accelerator
+from fde.numerics.arrays import AnyArray
+from fde.numerics.iterate import Anderson
+from fde.numerics.mesh import merged
 from fde.populations.structure import Birth, Compartment, Flow, Structure
 
 _SWAP = {AGE: PARTNER_AGE, PARTNER_AGE: AGE}
@@ -62,7 +64,9 @@ class Sex:
         )
 
 
-def _values(expr: sp.Expr, own: Array | float, other: Array | float, duration: Array | float = 0.0) -> Array:
+def _values(
+    expr: sp.Expr, own: AnyArray | float, other: AnyArray | float, duration: AnyArray | float = 0.0
+) -> AnyArray:
     """A rate, without the axes that it does not need."""
     given = ((AGE, own), (PARTNER_AGE, other), (DURATION, duration))
     used = [(symbol, x) for symbol, x in given if expr.has(symbol)]
@@ -87,7 +91,7 @@ class _Side:
             for expr, block in zip(exprs, self._blocks(self.segments[i : i + 64], exprs), strict=True):
                 self._kernels[expr][i : i + 64] = block
 
-    def _blocks(self, segments: Array, exprs: list[sp.Expr]) -> list[Array]:
+    def _blocks(self, segments: AnyArray, exprs: list[sp.Expr]) -> list[AnyArray]:
         """Some rates of the pair for each stay, per single of the other sex at each age of pairing."""
         sex, axis, stays = self.sex, self.axis, self.axis.stays
         own, duration = stays.age[segments, :, None], stays.duration[segments, :, None]
@@ -118,7 +122,7 @@ class _Side:
         return [(place @ some).reshape(*edges.shape[:2], -1) for some in moments]
 
     @np.errstate(all="ignore")
-    def _hazard(self, own: Array, other: Array, duration: Array) -> Array:
+    def _hazard(self, own: AnyArray, other: AnyArray, duration: AnyArray) -> AnyArray:
         axis, total = self.axis, self.shift * duration
         groups: dict[frozenset[sp.Symbol], sp.Expr] = {}
         for term in sp.Add.make_args(self.sex.dying + self.sex.parting):
@@ -144,7 +148,7 @@ class _Side:
                 total = total + float(rate) * duration
         return total
 
-    def life(self, partners: Array, rivals: Array, suitors: Array) -> Array:
+    def life(self, partners: AnyArray, rivals: AnyArray, suitors: AnyArray) -> AnyArray:
         """The singles, the births of this sex and the paired at each age, for each newborn.
 
         ``rivals`` is this sex's weighted total by the partner's age, ``suitors`` the other's by own age.
@@ -167,13 +171,13 @@ class _Side:
         return np.concatenate(Sweep(axis, [True], links, 0, 2).profile([(0.0, 0)])).reshape(3, -1)
 
 
-def _respond(sides: list[_Side], singles: Array) -> Array:
+def _respond(sides: list[_Side], singles: AnyArray) -> AnyArray:
     """Each sex's life among the given singles."""
     totals = [side.weight @ x + 1e-300 for side, x in zip(sides, singles, strict=True)]
     return np.array([sides[k].life(singles[1 - k], totals[k], totals[1 - k]) for k in (0, 1)])
 
 
-def _lotka(births: Array, ages: Array) -> float:
+def _lotka(births: AnyArray, ages: AnyArray) -> float:
     """The discount rate at which births add up to one, or the nearest that the ages resolve."""
 
     def excess(r: float) -> float:
@@ -203,7 +207,7 @@ class Market:
         singles = (
             guess.singles(ages).clip(0) if guess else np.tile(np.exp(-30 * ages / axis.edges[-1]), (2, 1))
         )
-        accelerate, size = Accelerator(), np.sqrt(weights / axis.edges[-1])
+        accelerate, size = Anderson(), np.sqrt(weights / axis.edges[-1])
         with np.errstate(all="ignore"):
             for _ in range(200):
                 self.lives = _respond(sides, singles)
@@ -224,18 +228,18 @@ class Market:
                 state = state + move / 2 if self.error > 0.1 else accelerate(state, move)
                 singles, self.ratio = state[:-1].reshape(2, -1).clip(0) / size, math.exp(min(state[-1], 300))
 
-    def singles(self, ages: Array) -> Array:
+    def singles(self, ages: AnyArray) -> AnyArray:
         """The densities of single females and males, for each female born."""
         values = self.lives[:, 0].reshape(2, *self.axis.ages.shape)
         return np.array([self.axis.interpolate(x, ages) for x in values]) * [[1], [self.ratio]]
 
-    def roughness(self) -> Array:
+    def roughness(self) -> AnyArray:
         values = self.lives.reshape(6, *self.axis.ages.shape)
         mass = (np.abs(values) * self.axis.weights).sum(axis=(1, 2))[:, None]
         return (self.axis.rule.roughness(values) * self.axis.widths / mass).max(axis=0)
 
 
-def _axis(sexes: list[Sex], shift: float) -> tuple[Array, Array]:
+def _axis(sexes: list[Sex], shift: float) -> tuple[AnyArray, AnyArray]:
     """Edges of age and duration that suit both sexes at a growth rate."""
     exprs = [expr for sex in sexes for expr in (*sex.exprs, sex.mortality)]
     edges, durations, maturation = [np.zeros(1)], [np.zeros(1)], sexes[0].maturation
@@ -287,7 +291,7 @@ def persistent(structure: Structure, guess: float, level: bool = False) -> Marke
     return market
 
 
-def lifetimes(structure: Structure, market: Market) -> Array:
+def lifetimes(structure: Structure, market: Market) -> AnyArray:
     """For a newborn of each sex: the time single, the children of that sex and the time paired."""
     sexes, axis = [Sex(structure, name) for name in ("female", "male")], market.axis
     if market.rate > 0:  # the old then matter for longer than the market's own axis goes

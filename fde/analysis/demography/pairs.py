@@ -14,13 +14,15 @@ from fde.analysis.demography.mating import Market, Sex, lifetimes, persistent
 from fde.analysis.demography.stable import StablePopulation
 from fde.analysis.spectrum.roots import Linearization
 from fde.analysis.stationary.ages import Shape
-from fde.analysis.stationary.axis import Array, Axis, merged
+from fde.analysis.stationary.axis import Axis
 from fde.analysis.stationary.horizon import old_age
 from fde.analysis.stationary.rates import Weights, held_at, require_steady
 from fde.analysis.steady.problem import Bounds, Params, SteadyProblem, Vector
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, breaks, vectorized
+from fde.numerics.arrays import AnyArray
 from fde.numerics.contours import Complex
+from fde.numerics.mesh import merged
 from fde.populations.models.arguments import SEXES
 from fde.populations.models.base import Model
 from fde.populations.structure import Structure
@@ -38,7 +40,7 @@ class _MarketShape:
         total = (densities * market.axis.weights).sum(axis=(1, 2)) @ [1, 1, 2]
         self._densities, self.births = densities / total, np.array([1, market.ratio, 0]) / total
 
-    def density(self, weights: Weights, ages: Array) -> Array:
+    def density(self, weights: Weights, ages: AnyArray) -> AnyArray:
         parts = [
             vectorized(w, [AGE])(ages) * self._axis.interpolate(self._densities[c], ages)
             for c, w in weights.items()
@@ -72,7 +74,7 @@ class HarmonicPopulation(StablePopulation):
         return float(self._market.rate)
 
     @cached_property
-    def _lives(self) -> Array:
+    def _lives(self) -> AnyArray:
         return lifetimes(self._structure, self._market)
 
     @cached_property
@@ -113,7 +115,7 @@ class HarmonicPopulation(StablePopulation):
         return float(scaled[-1])
 
     @cached_property
-    def _amplitudes(self) -> Array:
+    def _amplitudes(self) -> AnyArray:
         return self._limit() * np.array([1, self._market.ratio])
 
     @cached_property

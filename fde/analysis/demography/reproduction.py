@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from fde.analysis.stationary.ages import numbers
-from fde.analysis.stationary.axis import Array
 from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.rates import Rates, held_at, numeric_structure
 from fde.analysis.stationary.search import growth_factor
 from fde.analysis.steady.problem import Params
 from fde.errors import ModelError, suggestion
+from fde.numerics.arrays import AnyArray
 from fde.populations.models.community import Community
 
 
-def _generations(model: Any, totals: Any, at: float | None, params: Params | None) -> tuple[Rates, Array]:
+def _generations(model: Any, totals: Any, at: float | None, params: Params | None) -> tuple[Rates, AnyArray]:
     structure = held_at(numeric_structure(model, params), at, migration=False)
     if structure.mating:
         raise ModelError("with harmonic mating it depends on the partners at hand; use stable_population")
@@ -46,7 +46,7 @@ def _generations(model: Any, totals: Any, at: float | None, params: Params | Non
 
 def next_generation(
     model: Any, totals: Any = None, *, at: float | None = None, params: Params | None = None
-) -> Array:
+) -> AnyArray:
     """The next-generation matrix: entry (i, j) is the children born in i to one born in j, over a life.
 
     Rows and columns follow the patches or species in order; with two sexes each has females, then males.

@@ -10,12 +10,12 @@ from scipy.optimize import brentq
 
 from fde.analysis.demography.start import discounted, head_count
 from fde.analysis.stationary.ages import AgeStructure, Profile, Shape, numbers
-from fde.analysis.stationary.axis import Array
 from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.rates import Rates, Weights, held_at, numeric_structure
 from fde.analysis.stationary.search import growth_factor
 from fde.analysis.steady.problem import Params
 from fde.errors import ModelError, suggestion
+from fde.numerics.arrays import AnyArray
 from fde.populations.start import started
 from fde.populations.structure import ONE, Structure
 
@@ -118,7 +118,7 @@ class StablePopulation(AgeStructure):
         everyone = dict.fromkeys(range(self._rates.count), ONE)
         return self._by_kind(Cohort(self._rates, [everyone], self._pulses).checked().values[0])
 
-    def _by_kind(self, values: Array) -> Any:
+    def _by_kind(self, values: AnyArray) -> Any:
         return float(values[0]) if len(values) == 1 else dict(zip(self._kinds, values.tolist(), strict=True))
 
     @cached_property
@@ -183,7 +183,7 @@ class StablePopulation(AgeStructure):
         )
 
     @cached_property
-    def _amplitudes(self) -> Array:
+    def _amplitudes(self) -> AnyArray:
         """The residue at r of the Laplace transform of each kind's births."""
         mode, r = self._mode, self.growth_rate
         arrivals = {c: discounted(expr, r, self.start) for c, expr in self._rates.migration.items()}
@@ -255,13 +255,13 @@ class _Mode:
             np.trace(np.linalg.solve(self._left @ self._right, self._slope)) / null.sum() / factor
         )
 
-    def unique_births(self) -> Array:
+    def unique_births(self) -> AnyArray:
         if len(self._left) > 1:
             raise ModelError(
                 "separate parts grow equally fast, so their shares depend on the start; analyse each alone"
             )
         return self._births
 
-    def project(self, future: Array) -> Array:
+    def project(self, future: AnyArray) -> AnyArray:
         """The lasting births that come of some discounted future births."""
         return self._right @ np.linalg.solve(self._slope, self._left @ future)

@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from fde.errors import ModelError
-from fde.numerics.laplace import Array, Transform
+from fde.numerics.arrays import AnyArray
+from fde.numerics.laplace import Transform
 
 _MOST_MULTIPLES = 64
 _DECADES, _PARTS = np.geomspace(1e-12, 1e12, 25), np.linspace(0, 1 + 1e-9, 16)
@@ -22,8 +23,8 @@ class Kernel(Protocol):
     def essential(self) -> float: ...
     @property
     def memory(self) -> float: ...
-    def __call__(self, z: Array) -> Array: ...
-    def bound(self, real: float, radius: Array) -> Array: ...
+    def __call__(self, z: AnyArray) -> AnyArray: ...
+    def bound(self, real: float, radius: AnyArray) -> AnyArray: ...
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,10 @@ class Point:
     memory: float
     essential = -math.inf
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: AnyArray) -> AnyArray:
         return self.weight * np.exp(-self.memory * z)
 
-    def bound(self, real: float, radius: Array) -> Array:
+    def bound(self, real: float, radius: AnyArray) -> AnyArray:
         return np.full(radius.shape, abs(self.weight) * np.exp(-self.memory * real))
 
 
@@ -58,33 +59,33 @@ class Gamma:
     def memory(self) -> float:
         return self.start + ((self.power + 1) / self.decay if self.decay > 0 else 0.0)
 
-    def _transform(self, shifted: Array, z: Array | float) -> Array:
+    def _transform(self, shifted: AnyArray, z: AnyArray | float) -> AnyArray:
         return np.exp(math.lgamma(self.power + 1) - (self.power + 1) * np.log(shifted) - self.start * z)
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: AnyArray) -> AnyArray:
         return self.weight * self._transform(z + self.decay, z)
 
-    def bound(self, real: float, radius: Array) -> Array:
+    def bound(self, real: float, radius: AnyArray) -> AnyArray:
         return abs(self.weight) * self._transform(_distance(self.decay, real, radius), real)
 
 
 class Damped:
     """``function(s) exp(-decay s)``. Keeping the exponential apart makes the essential spectrum exact."""
 
-    def __init__(self, function: Callable[[Array], Array], edges: Array, decay: float) -> None:
+    def __init__(self, function: Callable[[AnyArray], AnyArray], edges: AnyArray, decay: float) -> None:
         self.transform = Transform(function, edges, 1e7 / decay if decay > 0 else 1e30)
         self.decay = decay
         self.essential = self.transform.essential - decay
         self.memory = min(self.transform.memory, edges[-2] + 3 / decay if decay > 0 else math.inf)
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: AnyArray) -> AnyArray:
         return self.transform(z + self.decay)
 
-    def bound(self, real: float, radius: Array) -> Array:
+    def bound(self, real: float, radius: AnyArray) -> AnyArray:
         return self.transform.bound(real + self.decay, _distance(self.decay, real, radius))
 
 
-def _distance(rate: float | Array, real: float, radius: Array) -> Array:
+def _distance(rate: float | AnyArray, real: float, radius: AnyArray) -> AnyArray:
     """The least |λ + rate| where Re λ >= real and |λ| >= radius."""
     square = np.where(rate >= 0, radius**2 + 2 * rate * real + rate**2, 0.0)
     return np.maximum(np.maximum(np.sqrt(np.maximum(square, 0)), real + rate), radius - np.abs(rate))
@@ -121,7 +122,7 @@ class Characteristic:
         if self.difference:
             self.essential = max(self.essential, self.difference.essential)
 
-    def matrix(self, z: Array) -> Array:
+    def matrix(self, z: AnyArray) -> AnyArray:
         result = np.eye(self.size) * z[:, None, None] ** self.order
         for entry in self.entries:
             result[:, entry.row, entry.column] -= entry.kernel(z) * z if entry.order else entry.kernel(z)
@@ -145,7 +146,7 @@ class Characteristic:
             radii = radii[possible[-1]] * (radii[1] / radii[0]) ** _PARTS
         return float(radii[-1])
 
-    def _gain(self, real: float, radii: Array, inverse: Array | None) -> Array:
+    def _gain(self, real: float, radii: AnyArray, inverse: AnyArray | None) -> AnyArray:
         """Entry by entry, a bound on the rest of Δ divided by its leading part, at each radius."""
         r = radii[:, None, None]
         damping = np.maximum(-np.diag(self.present), 0) * (inverse is None)
@@ -160,7 +161,7 @@ class Characteristic:
         return gain if inverse is None else inverse @ gain
 
 
-def _spectral_radius(matrices: Array) -> Array:
+def _spectral_radius(matrices: AnyArray) -> AnyArray:
     finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     matrices = np.where(finite[..., None, None], matrices, 0)
     values = matrices[..., 0] if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices)
@@ -169,7 +170,7 @@ def _spectral_radius(matrices: Array) -> Array:
 
 def _in_loops(size: int, entries: Sequence[Entry]) -> list[Entry]:
     """The entries that lie on a feedback loop. The determinant does not depend on the others."""
-    reaches: Array = np.eye(size, dtype=bool)
+    reaches: AnyArray = np.eye(size, dtype=bool)
     for entry in entries:
         reaches[entry.row, entry.column] = True
     for _ in range(size.bit_length()):
@@ -193,7 +194,7 @@ class _Difference:
             raise ModelError("the equations do not determine the present value at this equilibrium")
         self.present = np.linalg.inv(np.eye(size) - parts[0])
         self.parts, self.lags = self.present @ parts[1:], self.lags[1:]
-        self.angles: Array | None = None
+        self.angles: AnyArray | None = None
         self.essential = self._abscissa(size) if self.lags.size else -math.inf
         if abs(self.essential) * self.lags.max(initial=1) < 1e-12:
             self.essential = 1e-300  # roots gather on the imaginary axis, so it is not stable
@@ -214,10 +215,10 @@ class _Difference:
             low, high = (middle, high) if _spectral_radius(self._moduli(middle)) >= 1 else (low, middle)
         return high
 
-    def _moduli(self, real: float) -> Array:
+    def _moduli(self, real: float) -> AnyArray:
         return np.tensordot(np.exp(-real * self.lags), np.abs(self.parts), 1)
 
-    def inverse_bound(self, real: float) -> Array:
+    def inverse_bound(self, real: float) -> AnyArray:
         """Entry by entry, a bound on the inverse right of ``real``. It is greatest on that line."""
         identity = np.eye(len(self.present))
         if self.angles is None:

@@ -8,16 +8,16 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from fde.analysis.stationary.axis import Array
 from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.rates import Rates, Weights
 from fde.errors import ModelError, suggestion
 from fde.formulas import AGE
+from fde.numerics.arrays import AnyArray
 from fde.populations.run import UnknownPart
 from fde.populations.structure import Structure
 
 
-def numbers(values: ArrayLike, what: str, least: float = -math.inf) -> Array:
+def numbers(values: ArrayLike, what: str, least: float = -math.inf) -> AnyArray:
     """Checked input as an array."""
     try:
         array = np.asarray(values, float)
@@ -45,19 +45,21 @@ class Shape(Protocol):
     """Densities by compartment. ``births`` is by compartment too, and weights are functions of age."""
 
     structure: Structure
-    births: Array
+    births: AnyArray
 
     def integral(self, weights: Weights) -> float: ...
 
-    def density(self, weights: Weights, ages: Array) -> Array: ...
+    def density(self, weights: Weights, ages: AnyArray) -> AnyArray: ...
 
 
 class Profile:
     """The densities that some births, and perhaps migration, sustain when all grow at the rate ``shift``."""
 
-    def __init__(self, rates: Rates, births: Array, *, migration: bool = False, shift: float = 0.0) -> None:
+    def __init__(
+        self, rates: Rates, births: AnyArray, *, migration: bool = False, shift: float = 0.0
+    ) -> None:
         self.rates, self.structure, self.shift = rates, rates.structure, shift
-        self.births: Array = np.bincount(rates.newborn, births, rates.count)
+        self.births: AnyArray = np.bincount(rates.newborn, births, rates.count)
         self._sources = [rates.migration] if migration and rates.migration else []
         self._pulses = [(0.0, int(c)) for c in np.flatnonzero(self.births)]
         self._sizes = np.append(self.births[self.births != 0], np.ones(len(self._sources)))
@@ -68,7 +70,7 @@ class Profile:
     def integral(self, weights: Weights) -> float:
         return float(self._cohort([weights]).values[0] @ self._sizes) if self._sizes.size else 0.0
 
-    def density(self, weights: Weights, ages: Array) -> Array:
+    def density(self, weights: Weights, ages: AnyArray) -> AnyArray:
         if not (self._sizes.size and ages.size):
             return np.zeros(ages.shape)
         # Asking for the number in ever older groups keeps the error relative where few are left.

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
+from fde.numerics.arrays import AnyArray
 from fde.numerics.gauss import rule as gauss_rule
-
-Array = NDArray[Any]
+from fde.numerics.mesh import split
 
 ORDER = 16
-NARROWEST = 1e-13  # of a panel, relative to its position
 
 
 class Rule:
@@ -25,16 +23,16 @@ class Rule:
         self.start, self.end, self.running = self.basis(0.0), gauss.end, gauss.integral
         self.step = gauss.galerkin  # y = y(0) + step @ y' is L-stable, so fast flows do no harm
 
-    def basis(self, x: ArrayLike) -> Array:
+    def basis(self, x: ArrayLike) -> AnyArray:
         """The weights that interpolate at ``x``, along a new last axis."""
         values = legendre.legvander(2 * np.asarray(x) - 1, self.order - 1) @ self.series
         return values.reshape(*np.shape(x), self.order)
 
-    def roughness(self, values: Array) -> Array:
+    def roughness(self, values: AnyArray) -> AnyArray:
         """The size of the last Legendre coefficients of values along the last axis."""
         return np.abs(values @ self.series[-2:].T).sum(axis=-1)
 
-    def spread(self, edges: Array) -> tuple[Array, Array]:
+    def spread(self, edges: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The points and weights between edges along the last axis."""
         widths = np.diff(edges)[..., None]
         return edges[..., :-1, None] + widths * self.x, widths * self.w
@@ -43,25 +41,18 @@ class Rule:
 rule = cache(Rule)
 
 
-def merged(*edges: ArrayLike) -> Array:
-    """All the edges in order, without near repeats."""
-    every = np.unique(np.concatenate([np.ravel(some) for some in edges]).astype(float))
-    return every[np.diff(every, prepend=-np.inf) > NARROWEST / 4 * np.abs(every)]
-
-
-def bisected(edges: Array, marked: NDArray[np.bool_]) -> Array:
+def bisected(edges: AnyArray, marked: NDArray[np.bool_]) -> AnyArray:
     """The edges with each marked panel halved, unless it is already at the limit of rounding."""
-    marked = marked & (np.diff(edges) > NARROWEST * np.abs(edges[1:]) + 1e-40)
-    return merged(edges, (edges[:-1] + edges[1:])[marked] / 2)
+    return split(edges, (marked & (np.diff(edges) > 1e-40)) / 2)
 
 
-def narrowed(edges: Array, width: float) -> Array:
+def narrowed(edges: AnyArray, width: float) -> AnyArray:
     """The edges with every panel cut into equal parts no wider than ``width``."""
     parts = np.ceil(np.diff(edges) / width).clip(1).astype(int)
     return np.interp(np.cumsum([0, *np.repeat(1 / parts, parts)]).round(9), np.arange(len(edges)), edges)
 
 
-def resolved(error: Callable[["Axis"], Array], edges: Array, order: int = ORDER) -> Array:
+def resolved(error: Callable[["Axis"], AnyArray], edges: AnyArray, order: int = ORDER) -> AnyArray:
     """Halve panels until the ``error`` of each is below one."""
     while len(edges) < 2000:
         edges, coarse = bisected(edges, error(Axis(edges, order=order)) > 1), edges
@@ -78,7 +69,7 @@ class Axis:
     """
 
     def __init__(
-        self, edges: Array, far: float | None = None, durations: ArrayLike = (), order: int = ORDER
+        self, edges: AnyArray, far: float | None = None, durations: ArrayLike = (), order: int = ORDER
     ) -> None:
         self.edges, self.far, self.durations, self.rule = edges, far, np.asarray(durations), rule(order)
         self.widths, self.panels = np.diff(edges), len(edges) - 1
@@ -87,12 +78,12 @@ class Axis:
             self.ages = np.vstack([self.ages, np.full(order, far)])
             self.weights = np.vstack([self.weights, self.rule.w])
 
-    def locate(self, ages: Array) -> tuple[NDArray[np.intp], Array]:
+    def locate(self, ages: AnyArray) -> tuple[NDArray[np.intp], AnyArray]:
         """The panel of each age, and the position in it from 0 to 1."""
         panel = np.searchsorted(self.edges[1:-1], ages, side="right")
         return panel, np.clip((ages - self.edges[panel]) / self.widths[panel], 0, 1)
 
-    def _evaluate(self, series: Array, ages: Array) -> Array:
+    def _evaluate(self, series: AnyArray, ages: AnyArray) -> AnyArray:
         panel, x = self.locate(ages)
         x, later, total = 2 * x - 1, np.zeros(x.shape), series[:, -1][panel]
         for k in range(series.shape[1] - 2, -1, -1):  # Clenshaw's recurrence
@@ -100,12 +91,12 @@ class Axis:
             later, total = total, term
         return total
 
-    def interpolate(self, values: Array, ages: Array) -> Array:
+    def interpolate(self, values: AnyArray, ages: AnyArray) -> AnyArray:
         """A function at other ages, and zero outside the panels."""
         inside = (ages >= self.edges[0]) & (ages <= self.edges[-1])
         return np.where(inside, self._evaluate(values @ self.rule.series.T, ages), 0.0)
 
-    def antiderivative(self, values: Array, ages: Array) -> Array:
+    def antiderivative(self, values: AnyArray, ages: AnyArray) -> AnyArray:
         """The integral of a function from the first edge to each of the ages."""
         scaled = values[: self.panels] * self.widths[:, None]
         series = legendre.legint(scaled @ self.rule.series.T, lbnd=-1, axis=1) / 2
@@ -138,18 +129,18 @@ class Stays:
         panel = self.panel[self._cut, None]
         self._basis = axis.rule.basis((self.entry[self._cut] - axis.edges[panel]) / axis.widths[panel])
 
-    def at_entry(self, values: Array) -> Array:
+    def at_entry(self, values: AnyArray) -> AnyArray:
         """A function of age, at the ages of entry."""
         result = values[self.panel]
         result[self._cut] = np.einsum("sqn,sn->sq", self._basis, result[self._cut])
         return result
 
-    def integral(self, values: Array) -> Array:
+    def integral(self, values: AnyArray) -> AnyArray:
         """The integral over duration, at each age."""
         sums = np.bincount(self.row, (values * self.weights).sum(axis=1), self.axis.ages.size)
         return sums.reshape(self.axis.ages.shape)
 
-    def longer(self, values: Array) -> Array:
+    def longer(self, values: AnyArray) -> AnyArray:
         """The integral over all longer durations, at each age and duration."""
         scaled = values * self.weights.sum(axis=1, keepdims=True)
         place = np.arange(len(self.row)) - np.searchsorted(self.row, self.row)
@@ -157,7 +148,7 @@ class Stays:
         sums[self.row, place + 1] = scaled @ self.axis.rule.w
         return sums.cumsum(axis=1)[self.row, place, None] + scaled @ self.axis.rule.running.T
 
-    def accumulated(self, values: Array, rate: Callable[[Array, Array], Array]) -> Array:
+    def accumulated(self, values: AnyArray, rate: Callable[[AnyArray, AnyArray], AnyArray]) -> AnyArray:
         """As `longer`, with each stay weighted by ``rate(age, duration)`` as it was at that earlier time."""
         x, entry = self.axis.rule.x, self.entry
         lengths = self.weights.sum(axis=1, keepdims=True) * x
@@ -169,7 +160,7 @@ class Stays:
             result[segment] += rate(then, then - entry[first:segment].ravel()) @ mass[first:segment].ravel()
         return result
 
-    def matrix(self, kernel: Array) -> Array:
+    def matrix(self, kernel: AnyArray) -> AnyArray:
         """The map from a function of the age at entry to its integral against ``kernel``, at each age."""
         size, order = self.axis.ages.size, self.axis.rule.order
         terms = kernel * self.weights
@@ -178,7 +169,9 @@ class Stays:
         return np.bincount(places.ravel(), terms.ravel(), size * size).reshape(size, size)
 
 
-def along(function: Callable[..., Array], axis: Axis, cuts: Array, duration: Array, *ages: Array) -> Array:
+def along(
+    function: Callable[..., AnyArray], axis: Axis, cuts: AnyArray, duration: AnyArray, *ages: AnyArray
+) -> AnyArray:
     """The integral of ``function(duration, *ages)`` over a stay that has now lasted ``duration``.
 
     ``ages`` are the present ages, and ``cuts`` those at which the function may jump.

@@ -8,15 +8,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary.axis import Array, Axis, along, bisected, merged, resolved
+from fde.analysis.stationary.axis import Axis, along, bisected, resolved
 from fde.analysis.stationary.horizon import FAR, horizon
 from fde.analysis.stationary.rates import Rates, Weights
 from fde.analysis.stationary.sweep import Link, Pulse, Sweep
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, DURATION
 from fde.formulas.external import is_opaque
+from fde.numerics.arrays import AnyArray
+from fde.numerics.mesh import merged
 
-Reading = tuple[int, int, Array]
+Reading = tuple[int, int, AnyArray]
 """(target, compartment, rate): a flow, or a weight in an output, on the compartment's own grid."""
 
 TOLERANCE = 1e-11
@@ -38,21 +40,21 @@ class Equations:
             self.alive[[c not in closed for c in range(rates.count)], -1] = 0
         self.staying = {c: np.exp(-self.hazard(c, axis.stays.age, axis.stays.duration)) for c in lasting}
 
-    def by_age(self, c: int, expr: sp.Expr) -> Array:
+    def by_age(self, c: int, expr: sp.Expr) -> AnyArray:
         return np.where(self.alive[c] > 0, np.minimum(self.rates(expr, self.axis.ages), 1e30), 0.0)
 
-    def on_grid(self, c: int, values: Array) -> Array:
+    def on_grid(self, c: int, values: AnyArray) -> AnyArray:
         """A function of age on a compartment's own grid."""
         return values.reshape(-1, 1)[self.axis.stays.row] if c in self.lasting else values
 
-    def value(self, c: int, expr: sp.Expr) -> Array:
+    def value(self, c: int, expr: sp.Expr) -> AnyArray:
         """An expression on a compartment's own grid."""
         if c not in self.lasting:
             return self.by_age(c, expr)
         values = np.minimum(self.rates(expr, self.axis.stays.age, self.axis.stays.duration), 1e30)
         return np.where(self.on_grid(c, self.alive[c]) > 0, values, 0.0)
 
-    def hazard(self, c: int, age: Array, duration: Array) -> Array:
+    def hazard(self, c: int, age: AnyArray, duration: AnyArray) -> AnyArray:
         """The integral of the rate of loss over a stay."""
         by_age, by_duration, mixed = _separated(self.rates.loss[c])
         stay = Axis(self.axis.durations)
@@ -65,7 +67,7 @@ class Equations:
             total += along(lambda x, a: self.rates(mixed, a, x), self.axis, cuts, duration, age)
         return np.nan_to_num(total, nan=np.inf)
 
-    def entering(self, target: int) -> Array:
+    def entering(self, target: int) -> AnyArray:
         """The factor on all that enters a compartment."""
         alive = self.alive[target]
         return np.divide(1, alive, out=np.zeros_like(alive), where=alive > 0)
@@ -103,7 +105,9 @@ class Equations:
             stays = self.axis.stays
             whole = self.hazard(c, stays.age, stays.duration)[..., None]
 
-            def carried(x: Array, a: Array, c: int = c, expr: sp.Expr = expr, whole: Array = whole) -> Array:
+            def carried(
+                x: AnyArray, a: AnyArray, c: int = c, expr: sp.Expr = expr, whole: AnyArray = whole
+            ) -> AnyArray:
                 number = self.rates(expr, a, x) / self.rates.alive(c, a)
                 return np.nan_to_num(number * np.exp(self.hazard(c, a, x) - whole), posinf=0)
 
@@ -145,7 +149,7 @@ def _axis(edges: bytes, far: float | None, durations: bytes) -> Axis:
     return Axis(np.frombuffer(edges), far, np.frombuffer(durations))
 
 
-def _durations(rates: Rates, lasting: set[int], exprs: list[sp.Expr], early: float, end: float) -> Array:
+def _durations(rates: Rates, lasting: set[int], exprs: list[sp.Expr], early: float, end: float) -> AnyArray:
     """Edges that follow the rates along duration, and the decay of a stay."""
     exprs = [expr for expr in {*exprs, *(rates.loss[c] for c in lasting)} if expr.has(DURATION)] or [sp.S.One]
     ages = np.minimum(early * 2.0 ** np.arange(-1, 5), 0.9 * end)[:, None, None]
@@ -156,7 +160,7 @@ def _durations(rates: Rates, lasting: set[int], exprs: list[sp.Expr], early: flo
         0, 2.0 ** np.arange(math.floor(math.log2(least)), math.log2(end)), rates.breaks(exprs, DURATION)
     )
 
-    def error(axis: Axis) -> Array:
+    def error(axis: Axis) -> AnyArray:
         values = np.nan_to_num(np.concatenate([rates(expr, ages, axis.ages) for expr in exprs]), posinf=0)
         size = np.abs(values).max(axis=2) * axis.widths
         rough = axis.rule.roughness(values) * axis.widths
@@ -238,14 +242,14 @@ class Cohort:
             )
 
     @cached_property
-    def _per_head(self) -> Array:
+    def _per_head(self) -> AnyArray:
         scale = np.ones(self.finite.shape[1])
         for k, (age, c) in enumerate(self.pulses):
             alive = float(self.rates.alive(c, np.array(age)))
             scale[k] = 1 / alive if alive else 0.0
         return scale
 
-    def _error(self, outputs: Sequence[Weights]) -> Array:
+    def _error(self, outputs: Sequence[Weights]) -> AnyArray:
         """Each panel's share in the relative error of any output."""
         axis, count = self.axis, self.axis.panels
         states = (self._states * self.equations.alive[:, None])[:, :, :count]
@@ -282,7 +286,7 @@ class Cohort:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self
 
-    def moment(self) -> Array:
+    def moment(self) -> AnyArray:
         """As `values`, weighted by the time since entering: minus their slope in ``shift``."""
         step = 1e-20 / self.horizon.end
         with np.errstate(all="ignore"):

@@ -5,15 +5,20 @@ import math
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary.axis import Array
 from fde.analysis.stationary.cohort import Cohort, Equations, terms
 from fde.analysis.stationary.rates import Weights
 from fde.analysis.stationary.sweep import Link
 from fde.formulas import DURATION
+from fde.numerics.arrays import AnyArray
 
 
 def effects(
-    grid: Equations, outputs: list[Weights], k: int, density: list[Array], readings: list[Link], bound: bool
+    grid: Equations,
+    outputs: list[Weights],
+    k: int,
+    density: list[AnyArray],
+    readings: list[Link],
+    bound: bool,
 ) -> list[Link]:
     """What a unit change in one feedback adds to each compartment and output; with ``bound``, its size."""
     rates, symbol, column = grid.rates, grid.rates.feedbacks[k].symbol, grid.rates.count + k
@@ -32,7 +37,9 @@ def effects(
             links.append((c, column, signed(-grid.value(c, slope) * density[c])))
             continue
 
-        def lost(age: Array, duration: Array | float = 0.0, c: int = c, slope: sp.Expr = slope) -> Array:
+        def lost(
+            age: AnyArray, duration: AnyArray | float = 0.0, c: int = c, slope: sp.Expr = slope
+        ) -> AnyArray:
             return signed(np.where(age < rates.max_age[c], -rates(slope, age, duration), 0.0))
 
         # Those lost earlier in a stay are missing from all that the compartment later passes on.
@@ -45,7 +52,7 @@ def effects(
     return links
 
 
-def variation_weight(grid: Equations, c: int, weight: Array, real: float) -> Array:
+def variation_weight(grid: Equations, c: int, weight: AnyArray, real: float) -> AnyArray:
     """A weight whose integral against a majorant of the density bounds |λ| times the output.
 
     By parts, that is at most the weight's variation along a cohort, plus the weight times all that enters

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary.axis import Array, merged
 from fde.analysis.stationary.rates import Rates, Weights
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION
+from fde.numerics.arrays import AnyArray
+from fde.numerics.mesh import merged
 
 _STEPS = 2.0 ** (np.arange(-44 * 5, 40 * 5 + 1) / 5)
 FAR = float(_STEPS[-2:].mean())
@@ -34,7 +35,7 @@ class Horizon:
 class _Life:
     """The rates of a group from the age ``start`` on, in cells of age (last axis) at a few durations."""
 
-    def __init__(self, rates: Rates, group: list[int], start: float, cuts: Array, lasting: bool) -> None:
+    def __init__(self, rates: Rates, group: list[int], start: float, cuts: AnyArray, lasting: bool) -> None:
         self.rates, self.group = rates, group
         self.negligible = (
             1e-11 if lasting else 1e-15
@@ -50,10 +51,10 @@ class _Life:
         place = {c: i for i, c in enumerate(group)}
         self.flows = [(place[i], place[j], self(rate)) for i, j, rate in rates.flows if j in place]
 
-    def __call__(self, expr: sp.Expr) -> Array:
+    def __call__(self, expr: sp.Expr) -> AnyArray:
         return self.rates(expr, self.ages, self.durations)
 
-    def matrix(self, cells: slice) -> Array:
+    def matrix(self, cells: slice) -> AnyArray:
         """The rates of loss less those of gain, with the compartments on the last two axes."""
         mortality = np.where(self.alive[:, None] > 0, self.mortality, np.inf)[..., cells]
         matrix = np.eye(len(self.group)) * _capped(mortality).transpose(1, 2, 0)[..., None]
@@ -62,7 +63,7 @@ class _Life:
             matrix[..., source, source] += _capped(rate[:, cells])
         return matrix
 
-    def decay(self, sharp: bool) -> Array:
+    def decay(self, sharp: bool) -> AnyArray:
         """The slowest rate at which the group dies out at each age; a lower bound unless ``sharp``."""
         least = _capped(np.where(self.alive[:, None] > 0, self.mortality, np.inf)).min(axis=(0, 1))
         if not self.flows or len(self.group) > 16 or not (sharp or least[-1] <= 0):
@@ -71,16 +72,16 @@ class _Life:
         slowest = np.linalg.eigvals(matrix).real.min(axis=(0, 2))
         return np.where(np.abs(matrix).max(axis=(0, 2, 3)) < 1e9 * slowest, slowest, least)
 
-    def settles(self, values: Array) -> bool:
+    def settles(self, values: AnyArray) -> bool:
         last = values[..., -40:]
         return bool(np.all(np.abs(last - last[..., -1:]) <= 1e-6 * np.abs(last[..., -1:]) + 1e-9 / FAR**0.25))
 
 
-def _capped(rate: Array) -> Array:
+def _capped(rate: AnyArray) -> AnyArray:
     return np.fmin(rate, 1e30)
 
 
-def _needed(life: _Life, log_error: Array, log_size: Array) -> float:
+def _needed(life: _Life, log_error: AnyArray, log_size: AnyArray) -> float:
     """The age after which the error's integral is negligible beside the size's."""
     scale = np.log(life.widths)
     total = np.logaddexp.reduce(log_size + scale)
@@ -89,7 +90,7 @@ def _needed(life: _Life, log_error: Array, log_size: Array) -> float:
     return math.inf if life.endless and count >= len(rest) - 1 else float(life.edges[count])
 
 
-def _log(values: Array) -> Array:
+def _log(values: AnyArray) -> AnyArray:
     return np.log(np.where(np.isfinite(values), np.abs(values), 0.0))
 
 
@@ -132,13 +133,13 @@ def horizon(
     return found
 
 
-def _median(life: _Life, log_size: Array) -> float:
+def _median(life: _Life, log_size: AnyArray) -> float:
     running = np.logaddexp.accumulate(log_size + np.log(life.widths))
     cell = np.searchsorted(running, running[-1] - 1)
     return float(life.edges[cell + 1]) if np.isfinite(running[-1]) and life.edges[cell] < 1e9 else math.inf
 
 
-def _ends(life: _Life, shift: float, weights: list[set[sp.Expr]], found: Horizon, closable: bool) -> Array:
+def _ends(life: _Life, shift: float, weights: list[set[sp.Expr]], found: Horizon, closable: bool) -> AnyArray:
     """For each output, the horizon if the rest is dropped, and if it is summed with the limiting rates."""
     decay = life.decay(sharp=shift < 0) + shift
     alive = life.alive.max(axis=0)

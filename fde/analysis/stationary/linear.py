@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary.axis import Array, Axis, merged, narrowed
+from fde.analysis.stationary.axis import Axis, narrowed
 from fde.analysis.stationary.cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
 from fde.analysis.stationary.effects import effects, fading_rate, variation_weight
 from fde.analysis.stationary.horizon import FAR, old_age
@@ -21,8 +21,10 @@ from fde.analysis.stationary.rates import Rates
 from fde.analysis.stationary.sweep import Sweep
 from fde.errors import AccuracyWarning
 from fde.formulas import DURATION, switches
+from fde.numerics.arrays import AnyArray
 from fde.numerics.contours import Complex
 from fde.numerics.laplace import Transform
+from fde.numerics.mesh import merged
 
 _TURN = 12.0  # the most that |λ| times a panel's width may be
 _MOST_PANELS_LEFT = 800  # for roots that decay, which do not decide stability
@@ -31,7 +33,7 @@ _MOST_PANELS_LEFT = 800  # for roots that decay, which do not decide stability
 class Characteristic:
     """A `Linearization` about the state with the given ``births`` and the totals held in ``rates``."""
 
-    def __init__(self, rates: Rates, births: Array) -> None:
+    def __init__(self, rates: Rates, births: AnyArray) -> None:
         self.rates, self.births = rates, births
         self.pulses = [(0.0, c) for c in rates.newborn]
         self.sources = [rates.migration] if rates.migration else []
@@ -128,7 +130,7 @@ class Characteristic:
                 return math.inf
         least = 2 * (max(-real, 0) + self._turning) if mesh.closed or mesh.fading else 0.0
 
-        def bound(variation: Array) -> float:
+        def bound(variation: AnyArray) -> float:
             matrix = np.linalg.solve(np.eye(len(direct)) - direct, variation)
             return max(float(np.abs(np.linalg.eigvals(matrix)).max()), least)
 
@@ -174,13 +176,13 @@ class _Mesh:
 
     @cached_property
     def _laplace(self) -> Transform:
-        def kernels(ages: Array) -> Array:
+        def kernels(ages: AnyArray) -> AnyArray:
             panel, x = self._axis.locate(ages)
             return np.einsum("ijkn,kn->kij", self._kernels[:, :, panel], self._axis.rule.basis(x))
 
         return Transform(kernels, self._axis.edges)
 
-    def _width(self, size: Array | float) -> Array:
+    def _width(self, size: AnyArray | float) -> AnyArray:
         """The widest panel allowed, from a few values so that their equations can be kept."""
         widest = np.diff(self.edges).max()
         return widest / 2 ** (np.ceil(2 * np.log2(np.maximum(size * widest / _TURN, 1))) / 2)
@@ -214,7 +216,7 @@ class _Mesh:
             del kept[next(iter(kept))]
         return kept[key]
 
-    def majorants(self, real: float) -> tuple[Array, Array]:
+    def majorants(self, real: float) -> tuple[AnyArray, AnyArray]:
         """C and V, by column, at the real part for which the mesh was made."""
         exact = self.birth_variation
         if self._plain:
@@ -228,7 +230,7 @@ class _Mesh:
         return direct, variation
 
     @np.errstate(all="ignore")
-    def _disturbed(self, width: float, real: float | None) -> tuple[Sweep, Array]:
+    def _disturbed(self, width: float, real: float | None) -> tuple[Sweep, AnyArray]:
         """The equations with each feedback as an input, and the part of K that does not fall with |λ|.
 
         With ``real`` they are instead the majorant whose outputs at that λ bound the rest of K times |λ|.

@@ -11,7 +11,6 @@ import numpy as np
 
 from fde.analysis.spectrum.roots import Linearization
 from fde.analysis.stationary.ages import AgeStructure, Profile
-from fde.analysis.stationary.axis import Array
 from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.linear import Characteristic
 from fde.analysis.stationary.rates import Rates, held_at, numeric_structure, require_steady
@@ -19,6 +18,7 @@ from fde.analysis.stationary.search import Search, growth_factor
 from fde.analysis.steady.problem import Bounds, Equilibrium, Params, SteadyProblem, Vector
 from fde.errors import ModelError, NegativeDensityWarning
 from fde.formulas import DURATION
+from fde.numerics.arrays import AnyArray
 from fde.populations.structure import Structure
 
 _SIZES = np.geomspace(1e-7, 1e13, 51) * 1.0137
@@ -58,7 +58,7 @@ class _Stationary(SteadyProblem):
         self.born = len({birth.target for birth in structure.births})
         self.lower = np.append(np.zeros(self.born), np.full(len(self.acting), -np.inf))
         self._rates: dict[Any, Rates] = {}
-        self._responses: dict[Any, Array] = {}
+        self._responses: dict[Any, AnyArray] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_rates": {}, "_responses": {}}
@@ -71,7 +71,7 @@ class _Stationary(SteadyProblem):
             _remember(self._rates, key, Rates(structure, self.acting))
         return self._rates[key].at(totals)
 
-    def response(self, totals: Vector, params: Params) -> Array:
+    def response(self, totals: Vector, params: Params) -> AnyArray:
         """The births, totals and parts (rows) that each kind of newborn and migration (columns) give."""
         key = (totals.tobytes(), *params.items())
         if key not in self._responses:
@@ -159,7 +159,7 @@ class _Stationary(SteadyProblem):
         return "Net emigration exceeds what a population below replacement can supply."
 
 
-def _sizes(rates: Rates) -> Array:
+def _sizes(rates: Rates) -> AnyArray:
     """The totals to scan. With durations they end where stays become too short to compute."""
     if not any(rate.has(DURATION) for _, rate in rates.structure.rates()):
         return _SIZES

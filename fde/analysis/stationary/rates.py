@@ -11,7 +11,6 @@ import numpy as np
 import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
-from fde.analysis.stationary.axis import Array
 from fde.errors import ModelError
 from fde.formulas import (
     AGE,
@@ -25,6 +24,7 @@ from fde.formulas import (
     switches,
     vectorized,
 )
+from fde.numerics.arrays import AnyArray
 from fde.populations.checks import check_values
 from fde.populations.models.base import Model
 from fde.populations.structure import ONE, Structure
@@ -96,7 +96,7 @@ def _split_survival(survival: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 
 @lru_cache(maxsize=512)
-def _breaks(exprs: tuple[sp.Expr, ...], variable: sp.Symbol) -> Array:
+def _breaks(exprs: tuple[sp.Expr, ...], variable: sp.Symbol) -> AnyArray:
     return breaks(exprs, variable)
 
 
@@ -153,18 +153,18 @@ class Rates:
         held.values = {feedback.symbol: float(values[feedback.total]) for feedback in self.feedbacks}
         return held
 
-    def __call__(self, expr: sp.Expr, age: Any, duration: Any = 0.0) -> Array:
+    def __call__(self, expr: sp.Expr, age: Any, duration: Any = 0.0) -> AnyArray:
         if expr.is_Number:
             return np.full(np.broadcast(age, duration).shape, float(expr))
         function, used = _compiled(expr)
         return function(age, duration, *(self.values[symbol] for symbol in used))
 
-    def alive(self, compartment: int, age: Array) -> Array:
+    def alive(self, compartment: int, age: AnyArray) -> AnyArray:
         """The factor of survival that mortality leaves out: its jumps, and zero from the maximum age on."""
         share = self(self.survival[compartment], age)
         return np.where((age < self.max_age[compartment]) & (share > _VANISHED), share, 0.0)
 
-    def breaks(self, exprs: Iterable[sp.Expr], variable: sp.Symbol) -> Array:
+    def breaks(self, exprs: Iterable[sp.Expr], variable: sp.Symbol) -> AnyArray:
         """Where the rates, or some further expressions, may not be smooth."""
         every = list(dict.fromkeys([*self.loss, *self.survival, *exprs]))
         for i, expr in enumerate(every):

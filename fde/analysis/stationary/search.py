@@ -16,30 +16,30 @@ import numpy as np
 from scipy.optimize import brentq, nnls, root
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from fde.analysis.stationary.axis import Array
+from fde.numerics.arrays import AnyArray
 
-Response = Callable[[Array], Array]
+Response = Callable[[AnyArray], AnyArray]
 """From the totals to the matrix [[K, g], [T, h]]."""
 
 _MOST_SETS = 256
 _MOST_STARTS = 81
 
 
-def growth_factor(matrix: Array) -> float:
+def growth_factor(matrix: AnyArray) -> float:
     """The dominant eigenvalue of a next-generation matrix."""
     if not np.isfinite(matrix).all():
         return float(np.abs(matrix).max())
     return float(np.linalg.eigvals(matrix).real.max())
 
 
-def lineages(pattern: Array) -> tuple[list[Array], Array]:
+def lineages(pattern: AnyArray) -> tuple[list[AnyArray], AnyArray]:
     """The sets of newborn that descend from each other, and whether each kind (row) descends from each."""
     count, labels = connected_components(pattern, connection="strong")
     sets = [np.flatnonzero(labels == k) for k in range(count)]
     return [some for some in sets if pattern[np.ix_(some, some)].any()], np.isfinite(shortest_path(pattern))
 
 
-def crossings(function: Callable[[float], float], points: Array) -> tuple[list[float], list[float]]:
+def crossings(function: Callable[[float], float], points: AnyArray) -> tuple[list[float], list[float]]:
     """A function's zeros, and its nearest miss. Samples are added where a pair of zeros could hide."""
     x, f = points, np.array([function(p) for p in points])
     for _ in range(24):
@@ -64,7 +64,9 @@ def crossings(function: Callable[[float], float], points: Array) -> tuple[list[f
 class Search:
     """``limits`` bounds each total, ``signed`` says which can be negative, and ``sizes`` are scanned."""
 
-    def __init__(self, response: Response, born: int, limits: Array, signed: Array, sizes: Array) -> None:
+    def __init__(
+        self, response: Response, born: int, limits: AnyArray, signed: AnyArray, sizes: AnyArray
+    ) -> None:
         self.response, self.born, self.limits, self.signed = response, born, limits, signed
         self.sizes = sizes
         probes = [np.nan_to_num(response(np.full(len(limits), size))) for size in sizes[::-5]]
@@ -72,7 +74,7 @@ class Search:
         self.families, self.descends = lineages(self.pattern[:born, :born])
         self.fed: Any = self.descends[:, self.pattern[:born, -1]].any(axis=1)
 
-    def points(self) -> Iterator[Array]:
+    def points(self) -> Iterator[AnyArray]:
         """The births, then the totals, at each equilibrium."""
         seen: set[bytes] = set()
         sizes = range(len(self.families) + 1)
@@ -94,7 +96,7 @@ class Search:
 class _Case:
     """The equilibria at which just the ``present`` kinds are born."""
 
-    def __init__(self, search: Search, present: Array) -> None:
+    def __init__(self, search: Search, present: AnyArray) -> None:
         self.search, self.count = search, int(present.sum())
         columns = np.append(np.flatnonzero(present), -1)
         self.live = np.flatnonzero(search.pattern[search.born :, columns].any(axis=1))
@@ -104,12 +106,12 @@ class _Case:
         self.free = [np.searchsorted(columns[:-1], family) for family in inside if not search.fed[family[0]]]
         self.migrates = bool(search.pattern[:, -1].any())
 
-    def matrix(self, totals: Array | float) -> Array:
+    def matrix(self, totals: AnyArray | float) -> AnyArray:
         every = np.zeros(len(self.search.limits))
         every[self.live] = totals
         return self.search.response(every)[self.block]
 
-    def _bordered(self, totals: Array | float) -> Array:
+    def _bordered(self, totals: AnyArray | float) -> AnyArray:
         """The matrix that takes (b, 1) to zero at an equilibrium, with the totals' rows relative."""
         matrix, n = self.matrix(totals).copy(), self.count
         matrix[:n, :n] -= np.eye(n)
@@ -117,12 +119,12 @@ class _Case:
         matrix[n:] /= np.abs(matrix[n:, :n]).sum(axis=1, keepdims=True) + 1e-300 if n else 1
         return matrix
 
-    def _point(self, births: Array, totals: Array | float) -> Array:
+    def _point(self, births: AnyArray, totals: AnyArray | float) -> AnyArray:
         x = np.zeros(self.search.born + len(self.search.limits))
         x[self.rows] = np.append(births, np.broadcast_to(totals, self.live.shape))
         return x
 
-    def _births(self, totals: Array | float) -> Array:
+    def _births(self, totals: AnyArray | float) -> AnyArray:
         matrix = np.nan_to_num(self._bordered(totals), posinf=1e30, neginf=-1e30)
         return nnls(matrix[:, :-1], -matrix[:, -1], maxiter=1000)[0] if self.count else np.zeros(0)
 
@@ -137,13 +139,13 @@ class _Case:
             square[-1, -1] -= total
             return math.asinh(np.linalg.det(square) / total)
 
-        def replacement(family: Array, total: float) -> float:
+        def replacement(family: AnyArray, total: float) -> float:
             factor = growth_factor(self.matrix(total)[np.ix_(family, family)])
             return math.log(factor) if factor > 1e-300 else math.asinh(factor) - 700
 
         return [partial(replacement, family) for family in self.free] or [balance]
 
-    def points(self) -> Iterator[Array]:
+    def points(self) -> Iterator[AnyArray]:
         if not (self.count or self.migrates):
             yield self._point(np.zeros(0), 0.0)
         elif not self.live.size:
@@ -163,7 +165,7 @@ class _Case:
             else:
                 yield from self._solved(zeros or [x for _, near in scans for x in near])
 
-    def _solved(self, sizes: list[float]) -> Iterator[Array]:
+    def _solved(self, sizes: list[float]) -> Iterator[AnyArray]:
         if not sizes:
             return
         levels, n = np.unique([float(f"{size:.2g}") for size in sizes]), len(self.live)
@@ -184,7 +186,7 @@ class _Case:
             ]
         unit = 1e-6 * np.abs(levels).min()
 
-        def residual(u: Array) -> Array:
+        def residual(u: AnyArray) -> AnyArray:
             births, totals = (
                 np.exp(u[: self.count].clip(-200, 200)),
                 unit * np.sinh(u[self.count :].clip(-70, 70)),
@@ -195,7 +197,7 @@ class _Case:
                 np.append(ratio, np.arcsinh(made[self.count :] / unit) - u[self.count :]), nan=1e3
             )
 
-        found: list[Array] = []
+        found: list[AnyArray] = []
         for start in starts:
             matrix, births = np.nan_to_num(self.matrix(start)), self._births(start)
             # The people that these totals imply, and then their children, keep a nearly empty part so.

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.analysis.stationary.axis import Array, Axis
+from fde.analysis.stationary.axis import Axis
+from fde.numerics.arrays import AnyArray
 
-Link = tuple[int, int, Array]
+Link = tuple[int, int, AnyArray]
 """(target, source, operator). Numbers past the compartments are outputs as targets and inputs as sources.
 The operator is a rate with the shape of the axis's ages, or a square matrix from `Stays.matrix`."""
 
@@ -42,8 +43,10 @@ class Sweep:
         panels, n, every = axis.panels, axis.rule.order, np.arange(axis.panels)
         step = axis.widths[:, None, None] * axis.rule.step
         self.tail = np.zeros((self.count + outputs, self.count + inputs))
-        self.memory: dict[tuple[int, int], Array] = {}
-        blocks: dict[tuple[int, int], Array] = {(i, i): np.zeros((panels, n, n)) for i in range(self.count)}
+        self.memory: dict[tuple[int, int], AnyArray] = {}
+        blocks: dict[tuple[int, int], AnyArray] = {
+            (i, i): np.zeros((panels, n, n)) for i in range(self.count)
+        }
         for target, source, operator in links:
             integrate = target < self.count and pooled[target]
             if operator.shape == axis.ages.shape:
@@ -59,7 +62,7 @@ class Sweep:
         self.stiffness = np.abs([blocks[i, i] for i in range(self.count)]).sum(axis=3).max(axis=(0, 2))
         self._factor(blocks)
 
-    def _factor(self, blocks: dict[tuple[int, int], Array]) -> None:
+    def _factor(self, blocks: dict[tuple[int, int], AnyArray]) -> None:
         n, size = self.axis.rule.order, self.count * self.axis.rule.order
         shape = (size + self.outputs * n, size + self.inputs * n)
         local: Any
@@ -68,7 +71,7 @@ class Sweep:
             for (i, j), block in blocks.items():
                 local[:, i * n : i * n + n, j * n : j * n + n] = block
             inverses = np.linalg.inv(np.eye(size) - local[:, :size, :size])
-            self.solvers: list[Callable[[Array], Array]] = [inverse.dot for inverse in inverses]
+            self.solvers: list[Callable[[AnyArray], AnyArray]] = [inverse.dot for inverse in inverses]
         else:
             from scipy.sparse import csc_array, eye_array
             from scipy.sparse.linalg import splu
@@ -93,7 +96,7 @@ class Sweep:
         return np.concatenate(parts, axis=-1).transpose(2, 0, 1)
 
     @cached_property
-    def _maps(self) -> list[tuple[Array, Array, Array, Array]]:
+    def _maps(self) -> list[tuple[AnyArray, AnyArray, AnyArray, AnyArray]]:
         """For each panel: its outputs and final densities, from its first densities and from the inputs."""
         count, n, maps = self.count, self.axis.rule.order, []
         size, start = count * n, np.repeat(np.eye(count), n, axis=0)
@@ -119,7 +122,7 @@ class Sweep:
         left[[c for _, c in pulses], range(born)] = 1
         result = np.zeros((self.outputs, *left.shape[1:]), z.dtype)
 
-        def times(matrix: Array, values: NDArray[Any]) -> NDArray[Any]:
+        def times(matrix: AnyArray, values: NDArray[Any]) -> NDArray[Any]:
             return (matrix @ values.reshape(matrix.shape[1], -1).view(float)).view(z.dtype)
 
         for p, (read, fed, passed, added) in enumerate(self._maps):
@@ -144,14 +147,14 @@ class Sweep:
         sums = np.linalg.solve(system, left.transpose(2, 0, 1) + feed[:count])
         return np.hstack([sums, self.tail[count:, :count] @ sums + feed[count:]]).transpose(1, 2, 0)
 
-    def profile(self, pulses: Sequence[Pulse], z: float = 0.0) -> tuple[Array, Array]:
+    def profile(self, pulses: Sequence[Pulse], z: float = 0.0) -> tuple[AnyArray, AnyArray]:
         """The compartments and the outputs' integrands, with shape (which, pulses then inputs, *ages)."""
-        record: list[Array] = []
+        record: list[AnyArray] = []
         self._run(np.array([z]), pulses, record)
         values = np.stack(record)[..., 0].transpose(1, 3, 0, 2)
         return values[: self.count], values[self.count :]
 
-    def _run(self, z: NDArray[Any], pulses: Sequence[Pulse], record: list[Array] | None) -> NDArray[Any]:
+    def _run(self, z: NDArray[Any], pulses: Sequence[Pulse], record: list[AnyArray] | None) -> NDArray[Any]:
         axis, count, n = self.axis, self.count, self.axis.rule.order
         shape = (len(pulses) + self.inputs, len(z))
         left, result = np.zeros((count, *shape), z.dtype), np.zeros((self.outputs, *shape), z.dtype)
@@ -160,7 +163,7 @@ class Sweep:
         own = np.arange(self.inputs)
         starts = np.searchsorted((axis.edges[:-1] + axis.edges[1:]) / 2, [age for age, _ in pulses]).tolist()
 
-        def apply(operator: Callable[[Array], Array], values: NDArray[Any]) -> NDArray[Any]:
+        def apply(operator: Callable[[AnyArray], AnyArray], values: NDArray[Any]) -> NDArray[Any]:
             flat = values.reshape(-1, shape[0] * shape[1]).view(float)
             return np.ascontiguousarray(operator(flat)).view(z.dtype).reshape(-1, n, *shape)
 

@@ -17,7 +17,7 @@ from fde.analysis.steady.problem import Bounds, Params, SteadyProblem, Vector
 from fde.equations.variation import Term, Variation, by_lag, by_one_lag, linear
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import TIME, switches
-from fde.numerics.laplace import Array
+from fde.numerics.arrays import AnyArray
 
 _STARTS = 400
 
@@ -52,11 +52,11 @@ class DelayProblem(SteadyProblem):
     def __reduce__(self) -> tuple[Any, ...]:
         return DelayProblem, (self._source, self.params, self.order)
 
-    def _compile(self, exprs: Sequence[sp.Expr]) -> Callable[[Array, Params], Array]:
+    def _compile(self, exprs: Sequence[sp.Expr]) -> Callable[[AnyArray, Params], AnyArray]:
         """A function of states, in the last axis, and parameters that gives ``exprs`` in the last axis."""
         functions = [evaluator(expr, self._arguments) for expr in exprs]
 
-        def evaluate(x: Array, params: Params) -> Array:
+        def evaluate(x: AnyArray, params: Params) -> AnyArray:
             values, result = self._values(x, params), np.empty((*x.shape[:-1], len(functions)))
             for i, function in enumerate(functions):
                 result[..., i] = function(*values)
@@ -64,13 +64,13 @@ class DelayProblem(SteadyProblem):
 
         return evaluate
 
-    def _values(self, x: Array, params: Params) -> list[Any]:
+    def _values(self, x: AnyArray, params: Params) -> list[Any]:
         try:
             return [*x.T, *(params[name] for name in self._used)]
         except KeyError as name:
             raise ModelError(f"the parameter {name} has no value; give it in params") from None
 
-    def _residual(self, x: Array, params: Params) -> Array:
+    def _residual(self, x: AnyArray, params: Params) -> AnyArray:
         return self._sides(x, params) - (0 if self.order else x)
 
     def residual(self, x: Vector, params: Params) -> Vector:
@@ -83,7 +83,7 @@ class DelayProblem(SteadyProblem):
             result[..., row, self.names.index(term.name)] += slope
         return result
 
-    def seeds(self, params: Params, bounds: Bounds) -> Array:
+    def seeds(self, params: Params, bounds: Bounds) -> AnyArray:
         """Run Newton's method from a scatter of starts, and then from between and beside what it found."""
         size, random = len(self.names), np.random.default_rng(0)
         for lag, value in zip(self._lags, self._delays(np.zeros(size), params), strict=True):
@@ -107,7 +107,7 @@ class DelayProblem(SteadyProblem):
             )
         return found[~self._vanishes(found, params)]
 
-    def _vanishes(self, points: Array, params: Params) -> Array:
+    def _vanishes(self, points: AnyArray, params: Params) -> AnyArray:
         """Whether an equation holds there only because it has underflowed, as x exp(-x) does far out."""
         with np.errstate(all="ignore"):
             flat = np.abs(self.jacobian(points, params)).max(axis=2, initial=0) < 1e-200
@@ -117,7 +117,7 @@ class DelayProblem(SteadyProblem):
                 fades |= (nearer > 0) & (nearer < 1e-100)
             return (flat & fades).any(axis=1) | ~np.isfinite(self._residual(points, params)).all(axis=1)
 
-    def _brackets(self, low: float, high: float, params: Params) -> Array:
+    def _brackets(self, low: float, high: float, params: Params) -> AnyArray:
         """With one unknown, a fine scan shows every change of sign and every near miss."""
         powers = np.geomspace(1e-12, 1e15, 1500)
         grid: list[Any] = [-powers, powers, np.linspace(low, high, 2000) if math.isfinite(high - low) else []]
@@ -157,7 +157,7 @@ class DelayProblem(SteadyProblem):
                 return
 
 
-def _scatter(low: Array, high: Array, random: np.random.Generator) -> Array:
+def _scatter(low: AnyArray, high: AnyArray, random: np.random.Generator) -> AnyArray:
     """Starts of every size and sign, some with variables at zero, and spread evenly where bounded."""
     shape = (_STARTS * min(len(low), 4) // 2, len(low))
     spread = random.choice([0.3, 1.0, 3.0], (shape[0], 1))

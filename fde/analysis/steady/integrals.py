@@ -10,7 +10,8 @@ import sympy as sp
 from fde.equations.variation import linear, peeled
 from fde.formulas import External, switches, vectorized
 from fde.formulas.numeric import Vectorized
-from fde.numerics.laplace import Array, Transform
+from fde.numerics.arrays import AnyArray
+from fde.numerics.laplace import Transform
 
 
 def evaluator(expr: sp.Expr, arguments: Sequence[sp.Symbol]) -> Vectorized:
@@ -44,7 +45,7 @@ def _numeric(expr: sp.Expr) -> sp.Expr:
 
 
 @cache
-def _rule(level: int) -> tuple[Array, Array, Array]:
+def _rule(level: int) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The double-exponential rule on (0, 1): nodes, their distances from 1, and weights."""
     t = np.arange(-4.5 * 2**level, 4.5 * 2**level + 1) / 2**level
     x, rest = 1 / (1 + np.exp(-np.pi * np.sinh(t))), 1 / (1 + np.exp(np.pi * np.sinh(t)))
@@ -57,16 +58,16 @@ class _Quadrature:
     def __init__(self, body: sp.Expr, variable: sp.Symbol, names: Sequence[sp.Symbol]) -> None:
         self.body = evaluator(body, [variable, *names])
         self.corners = [evaluator(corner, names) for corner in corners(body, variable)]
-        self.last: tuple[bytes, Array] = (b"", np.empty(0))
+        self.last: tuple[bytes, AnyArray] = (b"", np.empty(0))
 
-    def __call__(self, *arguments: Array) -> Array:
+    def __call__(self, *arguments: AnyArray) -> AnyArray:
         points = np.array(np.broadcast_arrays(*arguments), float)
         last = self.last
         if last[0] != points.tobytes():  # a kernel's mass stays the same while the state is sought
             last = self.last = points.tobytes(), self._integrals(*points.reshape(len(points), -1))
         return last[1].reshape(points.shape[1:])
 
-    def _integrals(self, lower: Array, upper: Array, *values: Array) -> Array:
+    def _integrals(self, lower: AnyArray, upper: AnyArray, *values: AnyArray) -> AnyArray:
         low, high = np.minimum(lower, upper), np.maximum(lower, upper)
         inner = [np.clip(corner(*values), low, high) for corner in self.corners]
         if np.isinf(low).any():
@@ -75,7 +76,7 @@ class _Quadrature:
         pieces = [self._piece(a, b, values) for a, b in pairwise(edges)]
         return np.sign(upper - lower) * np.sum(pieces, axis=0)
 
-    def _piece(self, a: Array, b: Array, values: Sequence[Array]) -> Array:
+    def _piece(self, a: AnyArray, b: AnyArray, values: Sequence[AnyArray]) -> AnyArray:
         result, (todo,) = np.zeros(len(a)), np.nonzero(a != b)
         for level in (4, 6, 8):
             x, rest, weight = _rule(level)

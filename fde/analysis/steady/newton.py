@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fde.numerics.laplace import Array
+from fde.numerics.arrays import AnyArray
 
 
-def converge(residual: Callable[[Array], Array], jacobian: Callable[[Array], Array], starts: Array) -> Array:
+def converge(
+    residual: Callable[[AnyArray], AnyArray], jacobian: Callable[[AnyArray], AnyArray], starts: AnyArray
+) -> AnyArray:
     """The zero reached from each row of ``starts``, or NaN. Both functions take and return stacks.
 
     Steps are damped until they shrink the next Newton correction, a test that does not depend on units.
@@ -50,7 +52,7 @@ def converge(residual: Callable[[Array], Array], jacobian: Callable[[Array], Arr
     return _snapped(residual, x)
 
 
-def _snapped(residual: Callable[[Array], Array], x: Array) -> Array:
+def _snapped(residual: Callable[[AnyArray], AnyArray], x: AnyArray) -> AnyArray:
     """Set unknowns that are lost in rounding to zero, unless the residual shows that they matter."""
     tiny = (x != 0) & (np.abs(x) < 1e-13 * np.abs(x).max(axis=1, keepdims=True) + 1e-35)
     (rows,) = np.nonzero(tiny.any(axis=1))
@@ -64,11 +66,11 @@ def _snapped(residual: Callable[[Array], Array], x: Array) -> Array:
     return x
 
 
-def _apply(matrices: Array, vectors: Array) -> Array:
+def _apply(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
     return np.einsum("mij,mj->mi", matrices, vectors)
 
 
-def balanced(matrices: Array) -> tuple[Array, Array, Array]:
+def balanced(matrices: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The matrices with rows and columns divided by their largest entries, and those divisors."""
     rows = np.abs(matrices).max(axis=-1, keepdims=True)
     rows[rows < 1e-300] = 1
@@ -77,12 +79,12 @@ def balanced(matrices: Array) -> tuple[Array, Array, Array]:
     return matrices / rows / columns, rows, columns
 
 
-def _inverse(matrices: Array) -> Array:
+def _inverse(matrices: AnyArray) -> AnyArray:
     scaled, rows, columns = balanced(matrices)
     return np.linalg.pinv(scaled, 1e-13) / (rows * columns).swapaxes(-1, -2)
 
 
-def distinct(points: Array, tolerance: float) -> Array:
+def distinct(points: AnyArray, tolerance: float) -> AnyArray:
     """The finite rows, without those that repeat an earlier one."""
     points, kept = points[np.isfinite(points).all(axis=1)], []
     while len(points):

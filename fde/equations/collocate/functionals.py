@@ -13,20 +13,14 @@ from sympy.core.function import AppliedUndef
 from fde.equations.leibniz import outermost
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import TIME, External, as_piecewise, breaks, switches, vectorized
-from fde.numerics.adapt import (
-    NODES,
-    Curve,
-    corners,
-    distinct,
-    doubling,
-    fit,
-    integrate,
-    reach,
-    spans,
-    thorough_fit,
-)
+from fde.numerics.adapt import fit, integrate_rows
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct, doubling, spans
+from fde.numerics.panels import NODES
+from fde.numerics.piecewise import Curve
+from fde.numerics.sampling import find_breaks, thorough_fit
+from fde.numerics.tails import tail_end
 from fde.solvers.options import Options
-from fde.solvers.solution import Array
 from fde.solvers.volterra.memories import Convolution, Functional
 from fde.solvers.volterra.stepper import Past
 
@@ -100,7 +94,7 @@ class Product:
         top = min(self.upper, max(depth, self.lower) + options.t1 - t0)
         hard = distinct(self.breaks, self.lower, top)
         if self.opaque:
-            hard = distinct([*hard, *corners(self.kernel, hard)], self.lower, top)
+            hard = distinct([*hard, *find_breaks(self.kernel, hard).points], self.lower, top)
         seeds = distinct([*hard, *doubling(self.lower, top)], self.lower, top)
         curve = thorough_fit(self.kernel, seeds, setting.rtol, floor)
         sizes = np.abs(curve.values).max(axis=1) * curve.widths
@@ -129,7 +123,8 @@ class Product:
     def _depth(self, setting: Setting) -> tuple[float, bool]:
         """How far back an infinite past matters, and whether the history's growth made that further."""
         floor, t0 = max(1e-2 * setting.rtol, 1e-17), setting.options.t0
-        least = self.lower + reach(lambda s: self.kernel(s + self.lower), self.breaks - self.lower, floor)
+        least = tail_end(self.kernel, self.lower, self.breaks, floor)
+        least = least if least > self.lower else self.lower + 1  # for a kernel that is zero
         for depth in least * 1.5 ** np.arange(12 if math.isfinite(least) else 0):
             lags = self.lower + (depth - self.lower) * np.append(
                 np.geomspace(1e-18, 1, 400), np.linspace(1, 1.2, 40)
@@ -223,11 +218,11 @@ class General:
 
             def between(low: Array, high: Array) -> Array:
                 edges = spans(low, high, *points)
-                result, error = integrate(
+                found = integrate_rows(
                     lambda x, row: integrand([*(v[row] for v in values), x]), edges, setting.rtol
                 )
-                setting.error = max(setting.error, error)
-                return result
+                setting.error = max(setting.error, found.relative_error)
+                return found.value
 
             total = _outwards(between, lower, upper, points, setting.rtol, node)
             return (np.where(last < first, -total, total)).reshape(arrays[0].shape)

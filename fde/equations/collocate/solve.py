@@ -12,10 +12,12 @@ from fde.equations.collocate.functionals import General, Product, Setting, is_li
 from fde.equations.leibniz import in_lags, outermost
 from fde.errors import ModelError, SolverError
 from fde.formulas import TIME, External, bind, breaks, switches, vectorized
-from fde.numerics.adapt import Curve, distinct
+from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
+from fde.numerics.mesh import distinct
+from fde.numerics.piecewise import Curve
 from fde.solvers.options import Options
-from fde.solvers.solution import Array, Solution
+from fde.solvers.solution import Solution
 from fde.solvers.volterra.stepper import Equation, Past, Stepper
 from fde.solvers.volterra.toeplitz import solve_convolution
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fde.errors import SolverError
-from fde.solvers.solution import Array, Solution
+from fde.numerics.arrays import Array
+from fde.solvers.solution import Solution
 
 _MOST_RETRIES = 6
 

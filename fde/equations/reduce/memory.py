@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
-from fde.equations.reduce.quadrature import Array, integrate_rows
 from fde.errors import ModelError
 from fde.formulas import TIME, bind, breaks, vectorized
+from fde.numerics.adapt import integrate
+from fde.numerics.arrays import Array
 
 _LAGS = 2.0 ** np.arange(-30, 40, 0.25)
 _MOST_DOUBLINGS = 12
@@ -56,7 +56,7 @@ class Recall:
     ) -> Array:
         """The value at ``t``, and the same for the absolute value of the integrand."""
 
-        def integrand(_: NDArray[np.intp], s: Array) -> Array:
+        def integrand(s: Array) -> Array:
             values: list[Array] = []
             for component, when in self._lookups:
                 values.append(state(when(s, t, *values).ravel())[component].reshape(s.shape))
@@ -66,8 +66,8 @@ class Recall:
             times = [*jumps, *breaks(self._switches, TIME, t - upper, t)]
             spread = lower + (upper - lower) * np.append(2.0 ** np.arange(-8, -3), np.linspace(0, 1, 9))
             cuts = np.concatenate([spread, self._breaks, t - np.array(times)])
-            found = integrate_rows(integrand, np.unique(np.clip(cuts, lower, upper))[None], rtol)
-            return np.array([found.value[0], found.size[0]])
+            found = integrate(integrand, np.unique(np.clip(cuts, lower, upper)), rtol)
+            return np.array([found.value, found.size])
 
         upper = float(self._upper(t))
         if upper < 0:

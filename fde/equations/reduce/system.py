@@ -15,11 +15,12 @@ from fde.equations.reduce.memory import Memory, Recall
 from fde.equations.system import System
 from fde.errors import AccuracyWarning, ModelError, SolverError
 from fde.formulas import TIME, bind, breaks, check_params, names_in, vectorized
+from fde.numerics.arrays import Array
 from fde.solvers.history import History
 from fde.solvers.options import Options, check_options
 from fde.solvers.options import numbers as numbers_in
 from fde.solvers.python.driver import _adapted
-from fde.solvers.solution import Array, Solution
+from fde.solvers.solution import Solution
 
 _DRIFT = 10  # times rtol: how far an added state may stray from its integral
 _NUDGE = 1e-6

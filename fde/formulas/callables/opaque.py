@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning, ModelError
-from fde.numerics.panels import Array, find_breaks
+from fde.numerics.arrays import Array
+from fde.numerics.sampling import find_breaks
 
 AGES = ("a", "duration", "partner_age")
 _SKEW = 0.0137  # keeps the scan's edges off round numbers
@@ -136,10 +137,10 @@ class Opaque:
 
     def _search(self, i: int, held: Sequence[float], edges: Array) -> tuple[Array, Any, bool]:
         def along(x: Array) -> Array:
-            columns = [x if j == i else np.full(x.size, value) for j, value in enumerate(held)]
-            return self._values(columns, strict=False)[:, None]
+            columns = [x.ravel() if j == i else np.full(x.size, value) for j, value in enumerate(held)]
+            return self._values(columns, strict=False).reshape(x.shape)
 
-        return find_breaks(along, edges, most=4_000)
+        return find_breaks(along, edges, panels=0, most=2_000)
 
 
 def _among(points: Array, known: Array) -> Any:

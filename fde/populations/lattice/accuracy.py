@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 from scipy.ndimage import maximum_filter1d
 
+from fde.numerics.arrays import Array
 from fde.populations.lattice.extrapolation import Interpolant, Scheme
 from fde.populations.lattice.fields import AXES
-from fde.populations.lattice.kernels import Array
 from fde.populations.lattice.march import Level
 from fde.populations.lattice.plan import Plan
 

@@ -12,7 +12,8 @@ from itertools import product
 
 import numpy as np
 
-from fde.populations.lattice.kernels import Array, Indices, stencils
+from fde.numerics.arrays import Array
+from fde.populations.lattice.kernels import Indices, stencils
 
 _CHUNK = 2**22
 

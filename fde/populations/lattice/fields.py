@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, External, breaks, switches, vectorized
-from fde.populations.lattice.kernels import Array
+from fde.numerics.arrays import Array
 
 AXES = (AGE, PARTNER_AGE, DURATION)
 SNAP = 1e-8  # a break this near a node, in steps, is on it

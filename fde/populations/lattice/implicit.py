@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fde.populations.lattice.kernels import Array
+from fde.numerics.arrays import Array
 
 _MEMORY, _ROUNDS = 24, 80
 _NEARLY = 0.02

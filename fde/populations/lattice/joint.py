@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from fde.errors import ModelError
+from fde.numerics.arrays import Array
 from fde.populations.guards import require_memory
 from fde.populations.lattice.accuracy import DEPTH
 from fde.populations.lattice.extrapolation import Interpolant, Scheme
-from fde.populations.lattice.kernels import Array, Indices
+from fde.populations.lattice.kernels import Indices
 from fde.populations.lattice.march import Failure, March
 from fde.populations.lattice.plan import BUDGET, Plan, finer
 

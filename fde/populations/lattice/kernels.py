@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fde.numerics.arrays import Array
 from fde.numerics.jit import compiled
 
-Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 _SERIES = np.array([1 / math.factorial(k) for k in range(14, 1, -1)])
 

@@ -8,8 +8,9 @@ import numpy as np
 import sympy as sp
 
 from fde.errors import ModelError
+from fde.numerics.arrays import Array
 from fde.populations.lattice.fields import AXES, Field, Grid
-from fde.populations.lattice.kernels import Array, pass_on
+from fde.populations.lattice.kernels import pass_on
 from fde.populations.lattice.plan import Plan
 from fde.populations.lattice.stocks import EVERYONE, Memo, Stock
 

@@ -9,10 +9,10 @@ import sympy as sp
 
 from fde.errors import ModelError, SolverError
 from fde.formulas import TIME, vectorized
+from fde.numerics.arrays import Array
 from fde.populations.guards import require_memory
 from fde.populations.lattice.fields import SNAP, Grid
 from fde.populations.lattice.implicit import FixedPoint, lengthened
-from fde.populations.lattice.kernels import Array
 from fde.populations.lattice.laws import Flows, Harmonic
 from fde.populations.lattice.plan import MASS_BYTES, Plan
 from fde.populations.lattice.stocks import EVERYONE

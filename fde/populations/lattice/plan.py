@@ -9,8 +9,8 @@ import sympy as sp
 
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
+from fde.numerics.arrays import Array
 from fde.populations.lattice.fields import AXES, SNAP, Formula
-from fde.populations.lattice.kernels import Array
 from fde.populations.lattice.survival import Survival, singular_part
 from fde.populations.structure import Structure
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from fde.errors import ModelError
 from fde.formulas import AGE, vectorized
-from fde.populations.integrals import gauss
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import rule
 from fde.populations.lattice.fields import Field, Formula, Grid, divided
-from fde.populations.lattice.kernels import Array, exponentials
+from fde.populations.lattice.kernels import exponentials
 from fde.populations.lattice.survival import CellSurvival
 
 EVERYONE = np.ones((1, 1, 1))
@@ -70,9 +71,9 @@ class Stock:
                 v = u / np.maximum(self.survival.curve(a), 1e-200) if self.survival else u
                 return np.array([u, abs(v), abs(v) * (a / step % 1)])
 
-            cells, whole, moment = np.add.reduceat(gauss(moments, edges[:-1], edges[1:]), first, 1)[
-                ..., None, None
-            ]
+            cells, whole, moment = np.add.reduceat(
+                rule(10).integrate(moments, edges[:-1], edges[1:]), first, 1
+            )[..., None, None]
             later = cells * (moment / np.maximum(whole, 1e-300))
         if not np.isfinite(cells).all():
             raise ModelError(f"{initial.what} is NaN or infinite somewhere; correct its formula or table")

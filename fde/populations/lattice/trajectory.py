@@ -7,11 +7,12 @@ import numpy as np
 
 from fde.errors import AccuracyWarning
 from fde.formulas import AGE, vectorized
+from fde.numerics.arrays import Array
 from fde.populations.integrals import over_ages
 from fde.populations.lattice.extrapolation import Interpolant, Scheme
 from fde.populations.lattice.fields import AXES, SNAP
 from fde.populations.lattice.joint import joint_density
-from fde.populations.lattice.kernels import Array, Indices
+from fde.populations.lattice.kernels import Indices
 from fde.populations.lattice.march import Level
 from fde.populations.lattice.plan import Plan
 from fde.populations.run import Trajectory

@@ -10,13 +10,15 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
-from fde.equations.reduce.quadrature import Array, Integrals, integrate_rows
 from fde.formulas import AGE, TIME, breaks, names_in, vectorized
-from fde.populations.integrals import panels
+from fde.numerics.adapt import Integral, fit, integrate_rows
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct
+from fde.numerics.piecewise import Curve
+from fde.populations.integrals import oldest_age
 from fde.populations.reduced.form import Form
 from fde.populations.reduced.march import ORDER, march
 from fde.populations.reduced.pairs import by_age
-from fde.solvers.compiled.series import approximate
 
 _TABULATED = 3e-13
 _MOST_ENTRIES = 4_000_000
@@ -39,11 +41,14 @@ class Known:
         self.function, self.breaks, self.end = function, (times,), end
 
     @cached_property
-    def _series(self) -> tuple[Array, Array] | None:
+    def _curve(self) -> Curve | None:
         if self.end is None:
             return None
-        lows, series, met = approximate(self.function, 0, self.end, self.breaks[0], _TABULATED, self._floor())
-        return (np.append(lows[::-1], self.end), series[::-1, 0].T) if met else None
+        curve = fit(self._computed, distinct(self.breaks[0], 0, self.end), _TABULATED, atol=self._floor())
+        return curve if curve.complete else None
+
+    def _computed(self, t: Array) -> Array:
+        return self.function(t.ravel()).reshape(t.shape)
 
     def _floor(self) -> float:
         """Rounding in the early values, which a function that starts from zero cannot get below."""
@@ -54,12 +59,7 @@ class Known:
 
     def __call__(self, t: ArrayLike) -> Array:
         times = np.asarray(t, float)
-        if self._series is None:
-            return self.function(times.ravel()).reshape(times.shape)
-        edges, series = self._series
-        i = np.searchsorted(edges[1:-1], times, side="right")
-        x = np.clip(2 * (times - edges[i]) / (edges[i + 1] - edges[i]) - 1, -1, 1)
-        return np.polynomial.chebyshev.chebval(x, series[:, i], tensor=False)
+        return self._computed(times) if self._curve is None else self._curve(times)
 
 
 class Cohorts:
@@ -172,7 +172,7 @@ class Cohorts:
                 density[i] += passed * self._staying(name, young[i], a[i], birth[i], None)
         if migrants:
 
-            def arriving(row: NDArray[np.intp], x: Array) -> Array:
+            def arriving(x: Array, row: NDArray[np.intp]) -> Array:
                 stay = self._staying(name, x, a[row], birth[row], line)
                 return self.migration(name, x, birth[row] + x, line) * stay
 
@@ -241,7 +241,7 @@ class Cohorts:
         """An age beyond which neither the initial density nor migration has anyone to speak of."""
         if math.isfinite(self.edges[-1]):
             return self.edges[-1]
-        times, oldest = np.linspace(0, self.end or 0, 7)[:, None, None], 1.0
+        times, oldest = np.linspace(0, self.end or 0, 7)[:, None], 1.0
         anyone = dict.fromkeys(self.form.structure.feedbacks(), 1)
 
         def size(expr: sp.Expr, a: Array) -> Array:
@@ -249,10 +249,10 @@ class Cohorts:
 
         for name, c in self.form.compartments.items():
             for expr in {self._initial[name], c.migration.xreplace(anyone)} - {0}:
-                cuts = [0, *breaks(expr, AGE, 0, float(c.max_age)), float(c.max_age)]
-                edges, mass = panels(partial(size, expr), cuts, f"the density of {name}")
-                tail = np.cumsum(mass[::-1])[::-1]
-                oldest = max(oldest, edges[(tail > 1e-22 * tail[0]).sum()])
+                top = float(c.max_age)
+                if math.isinf(top):
+                    top = oldest_age(partial(size, expr), breaks(expr, AGE), f"the density of {name}", 1e-22)
+                oldest = max(oldest, top)
         return oldest
 
     def moments(
@@ -263,7 +263,7 @@ class Cohorts:
         ages: Sequence[float],
         line: Timeline | None,
         born_only: bool = False,
-    ) -> Integrals:
+    ) -> Integral:
         """By compartment, weight and time, the integrals of weight times scaled density between two ages."""
         elapsed = t[:, None]
         top = np.minimum(min(ages[1], self.edges[-1]), elapsed + (0 if born_only else self.oldest))
@@ -277,14 +277,14 @@ class Cohorts:
         cuts = np.hstack([np.tile(fixed, (t.size, 1)), elapsed + shifted, ago, top])
         cuts = np.sort(np.clip(cuts, ages[0], np.maximum(top, ages[0])), axis=1)
 
-        def integrand(row: NDArray[np.intp], a: Array) -> Array:
+        def integrand(a: Array, row: NDArray[np.intp]) -> Array:
             when = np.broadcast_to(t[row], a.shape).ravel()
             density = self.along(names, a.ravel(), when, line, True, not born_only).reshape(
                 len(names), 1, *a.shape
             )
             return np.where(density == 0, 0, np.array([weight(a) for weight in weights]) * density)
 
-        return integrate_rows(integrand, cuts, 10 * self.rtol, together=len(names) > 1)
+        return integrate_rows(integrand, cuts, 10 * self.rtol, pooled=len(names) > 1)
 
     def outsiders(self, name: str, weight: sp.Expr) -> Known:
         """The integral of a weight over those who were alive at the start, and migrants."""

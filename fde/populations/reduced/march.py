@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fde.errors import SolverError
-from fde.numerics.gauss import Array, rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import rule
 
 ORDER = 9
 _MOST_STEPS = 20_000

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from fde.equations.reduce.derivation import unused
 from fde.equations.reduce.pieces import Grid, separate
-from fde.equations.reduce.quadrature import integrate_rows
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, External, breaks, names_in, vectorized
+from fde.numerics.adapt import integrate_rows
 from fde.populations.structure import ONE, ZERO, Compartment, Flow, Structure, Total
 
 PAIRS, HIS_PAIRS = "pairs", "pairs by his age"
@@ -110,7 +110,7 @@ class _Marginal:
         function = vectorized(self.density, [self.axis, *self.rest], "the initial density")
         top = np.min(flat, axis=0) if self.axis == DURATION else np.full(flat[0].size, _OLDEST)
         edges = np.minimum(self.edges, top[:, None])
-        total = integrate_rows(lambda row, x: function(x, *(y[row] for y in flat)), edges, 1e-13).value
+        total = integrate_rows(lambda x, row: function(x, *(y[row] for y in flat)), edges, 1e-13).value
         return total.reshape(arrays[0].shape)
 
 

@@ -13,10 +13,10 @@ from fde.equations.reduce.basis import branches
 from fde.equations.system import System
 from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, breaks, vectorized
+from fde.numerics.arrays import Array
 from fde.populations.reduced.cohorts import Cohorts
 from fde.populations.reduced.equations import Equations
 from fde.populations.reduced.form import Form, Piece
-from fde.populations.run import Array
 from fde.populations.structure import ONE, ZERO, Structure
 from fde.solvers.solution import Solution
 

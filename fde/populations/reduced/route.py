@@ -13,13 +13,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fde.equations.reduce.exponentials import neat
 from fde.errors import ModelError, NotReducible, SolverError
 from fde.formulas import AGE, TIME, names_in, vectorized
+from fde.numerics.arrays import Array
 from fde.populations.guards import warn_negative
 from fde.populations.reduced.equations import Equations
 from fde.populations.reduced.form import Form
 from fde.populations.reduced.pairs import HIS_PAIRS, PAIRS
 from fde.populations.reduced.problem import EMPTY, Line, Problem
 from fde.populations.reduced.steps import Reduction
-from fde.populations.run import Array, Trajectory
+from fde.populations.run import Trajectory
 from fde.populations.start import started
 from fde.populations.structure import ZERO, Structure
 

@@ -8,12 +8,15 @@ from scipy.sparse.csgraph import connected_components
 
 from fde.errors import ModelError
 from fde.formulas import DURATION
-from fde.numerics.adapt import NODES, WEIGHTS, Curve, distinct, fit
+from fde.numerics.adapt import fit
+from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
+from fde.numerics.mesh import distinct
+from fde.numerics.panels import NODES, WEIGHTS
+from fde.numerics.piecewise import Curve
 from fde.populations.renewal.cohorts import Cohorts, Weight
 from fde.populations.renewal.profiles import FLOOR, differences, profile
 from fde.populations.structure import Birth, Structure
-from fde.solvers.solution import Array
 from fde.solvers.volterra.memories import Convolution
 from fde.solvers.volterra.stepper import Equation, Past, Stepper
 

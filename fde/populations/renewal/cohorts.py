@@ -12,12 +12,15 @@ import numpy as np
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks
-from fde.numerics.adapt import NODES, Curve, distinct, doubling, fit, integrate, spans
+from fde.numerics.adapt import fit, integrate_rows
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct, doubling, spans
+from fde.numerics.panels import NODES
+from fde.numerics.piecewise import Curve
 from fde.populations.renewal.life import Life, LinkedLives
 from fde.populations.renewal.migration import SHARES, Migration
 from fde.populations.renewal.profiles import FLOOR, Profile, differences, oldest, profile, stacked
 from fde.populations.structure import Compartment, Flow
-from fde.solvers.solution import Array
 
 
 @dataclass(eq=False)
@@ -123,9 +126,9 @@ class Cohorts:
     def _integrate(
         self, function: Callable[[Array, Any], Array], lower: Any, upper: Any, *points: Array
     ) -> Array:
-        result, error = integrate(function, spans(lower, upper, *points), self.rtol, bool(self.flows))
-        self.error = max(self.error, error)
-        return result
+        found = integrate_rows(function, spans(lower, upper, *points), self.rtol, bool(self.flows))
+        self.error = max(self.error, found.relative_error)
+        return found.value
 
     def _arrived(self, migration: Migration, a: Array, t: Array, since: float = 0.0) -> Array:
         """The density of those who migrated from ``since`` before the start on."""

@@ -12,12 +12,14 @@ from fde.equations.renewal import Renewal
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, External, breaks
 from fde.formulas.external import is_opaque
-from fde.numerics.adapt import Curve, distinct, doubling, fit
+from fde.numerics.adapt import fit
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct, doubling
+from fde.numerics.piecewise import Curve
 from fde.populations.checks import check_values
 from fde.populations.renewal.births import Births, require_linear
 from fde.populations.renewal.profiles import FLOOR
 from fde.populations.structure import ZERO, Compartment, Structure
-from fde.solvers.solution import Array
 
 if TYPE_CHECKING:
     from fde.populations.models.base import Model

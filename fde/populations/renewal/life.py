@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from fde.errors import ModelError
 from fde.formulas import AGE, as_piecewise, breaks, vectorized
 from fde.formulas.external import is_opaque
-from fde.numerics.adapt import NODES, ORDER, Curve, distinct, fit
+from fde.numerics.adapt import fit
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct
+from fde.numerics.panels import NODES, ORDER
+from fde.numerics.piecewise import Curve
 from fde.populations.renewal.profiles import profile
 from fde.populations.structure import Compartment, Flow
-from fde.solvers.solution import Array
 
 BESIDE = 1e-11  # the relative distance at which a one-sided limit is taken
 _MOST_PANELS = 4_000

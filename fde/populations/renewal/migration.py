@@ -9,9 +9,9 @@ import sympy as sp
 
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
 from fde.formulas.external import is_opaque
-from fde.numerics.adapt import distinct
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct
 from fde.populations.renewal.profiles import Profile, profile, stacked, survey
-from fde.solvers.solution import Array
 
 SHARES = np.array([0.0013, 0.013, 0.071, 0.19, 0.37, 0.53, 0.71, 0.87, 0.993])
 

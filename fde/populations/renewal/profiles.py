@@ -1,17 +1,18 @@
 """Known functions of one variable, with the points where they break and a mesh that resolves them."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
 
-from fde.errors import ModelError
 from fde.formulas import AGE, breaks, vectorized
 from fde.formulas.external import is_opaque
-from fde.numerics.adapt import corners, distinct, doubling, reach, thorough_fit
-from fde.solvers.solution import Array
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct, doubling
+from fde.numerics.sampling import find_breaks, thorough_fit
+from fde.numerics.tails import tail_end
+from fde.populations.integrals import oldest_age
 
 FLOOR = 1e-40  # below this share of its peak, a function is not followed to relative accuracy
 
@@ -35,7 +36,7 @@ def survey(function: Callable[[Array], Array], edges: Array, opaque: bool) -> Pr
     lower, upper = edges[0], edges[-1]
     seeds = distinct([*edges, *doubling(lower, upper)], lower, upper)
     if opaque:
-        edges = distinct([*edges, *corners(function, seeds)], lower, upper)
+        edges = distinct([*edges, *find_breaks(function, seeds).points], lower, upper)
         seeds = distinct([*seeds, *edges], lower, upper)
     return Profile(function, edges, thorough_fit(function, seeds, 1e-8, 1e-10).edges)
 
@@ -47,15 +48,8 @@ def profile(exprs: Sequence[sp.Expr], lower: float, upper: float, variable: sp.S
 
 def oldest(function: Callable[[Array], Array], cuts: Array, what: str) -> float:
     """The age past which a density over all ages holds nobody who matters."""
-    age = reach(function, cuts, FLOOR)
-    if age > 1e4:
-        age = reach(function, cuts, 1e-15)
-    if math.isinf(age):
-        raise ModelError(
-            f"{what} has no finite integral over all ages; make it decay with age, or set max_age"
-        )
-    later = cuts[(cuts < age) & (cuts > 0.9 * age)]
-    return float(later[-1]) if later.size and not function(np.linspace(later[-1], age, 9)[1:]).any() else age
+    age = tail_end(function, 0.0, cuts, FLOOR)
+    return (age or 1.0) if age < 1e4 else oldest_age(function, cuts, what, 1e-15)
 
 
 def differences(later: Array, earlier: Array, span: float) -> Array:

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.numerics.adapt import Curve, distinct
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct
+from fde.numerics.piecewise import Curve
 from fde.populations.guards import warn_negative
 from fde.populations.integrals import over_ages
 from fde.populations.renewal.births import Births, require_linear
@@ -16,7 +18,6 @@ from fde.populations.renewal.life import BESIDE
 from fde.populations.renewal.profiles import profile
 from fde.populations.run import Trajectory
 from fde.populations.structure import Structure
-from fde.solvers.solution import Array
 from fde.solvers.volterra.stepper import Past
 
 

@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 
 
 class Fronts:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 
 _WEAKEST = 5
 _MOST_CROSSINGS = 400_000

@@ -11,9 +11,11 @@ from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks, vectorized
-from fde.numerics.gauss import Array, nodes_between, refine, resolve, roughness, rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import nodes_between, roughness, rule
 from fde.populations.slabs.fronts import unswitched
 from fde.populations.slabs.kinks import distinct, kinks
+from fde.populations.slabs.meshing import refine, resolve
 from fde.populations.slabs.plan import Plan
 from fde.populations.slabs.rates import Rates, is_step
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 from fde.populations.guards import require_memory
 from fde.populations.slabs.layout import Density, Layout
 from fde.populations.slabs.rounds import Memory

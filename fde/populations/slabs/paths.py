@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 from fde.numerics.jit import compiled
 
 Index = NDArray[np.int64]

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fde.formulas import AGE, TIME, vectorized
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 from fde.populations.slabs.fronts import Fronts
 from fde.populations.slabs.paths import Index
 from fde.populations.slabs.rates import Rates

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, TIME, External, Table, vectorized
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 from fde.numerics.jit import compiled
 from fde.populations.slabs.paths import Index
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fde.numerics.gauss import Array, Rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import Rule
 from fde.numerics.jit import compiled, inner
 from fde.populations.slabs.paths import Index, Pieces
 

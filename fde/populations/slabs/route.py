@@ -13,7 +13,8 @@ from functools import lru_cache
 import numpy as np
 
 from fde.errors import SolverError
-from fde.numerics.gauss import Array, nodes_between
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import nodes_between
 from fde.populations.slabs.layout import Layout
 from fde.populations.slabs.march import BRIEF, march
 from fde.populations.slabs.plan import Plan

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.numerics.gauss import Array, Rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import Rule
 from fde.numerics.jit import compiled
 from fde.populations.slabs.paths import polynomials
 

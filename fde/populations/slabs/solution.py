@@ -9,7 +9,8 @@ from numpy.polynomial import legendre
 
 from fde.errors import ModelError
 from fde.formulas import TIME, vectorized
-from fde.numerics.gauss import Array, nodes_between, rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import nodes_between, rule
 from fde.populations.guards import warn_negative
 from fde.populations.run import Trajectory
 from fde.populations.slabs.layout import Density, Layout

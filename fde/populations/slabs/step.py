@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fde.errors import ModelError
-from fde.numerics.gauss import Array, rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import rule
 from fde.numerics.jit import compiled
 from fde.populations.guards import require_memory
 from fde.populations.slabs.layout import Density

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fde.numerics.gauss import Array, Rule
+from fde.numerics.arrays import Array
+from fde.numerics.gauss import Rule
 from fde.numerics.jit import compiled, summing
 from fde.populations.slabs.paths import Pieces
 from fde.populations.slabs.rounds import Graph, Sums, Work, losses, workspace

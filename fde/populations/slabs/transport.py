@@ -7,7 +7,7 @@ a path is density divided by `Compartment.survival`, which is continuous where s
 
 import numpy as np
 
-from fde.numerics.gauss import Array
+from fde.numerics.arrays import Array
 from fde.numerics.jit import inner
 from fde.populations.slabs.paths import Index
 from fde.populations.slabs.rounds import Work, gains, integrate

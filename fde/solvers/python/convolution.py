@@ -12,7 +12,8 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from fde.errors import ModelError
-from fde.numerics.panels import DEGREE, NODES, Array, Sampler, refine, too_inexact
+from fde.numerics.arrays import Array
+from fde.numerics.chebyshev_panels import DEGREE, NODES, Sampler, refine, too_inexact
 from fde.solvers.history import History
 from fde.solvers.python.kernel_mesh import KernelMesh
 from fde.solvers.python.tape import Tape

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
+from fde.numerics.arrays import Array
 from fde.solvers.history import History
 from fde.solvers.options import numbers
 from fde.solvers.python.driver import solve_dde
 from fde.solvers.python.past import Past
-from fde.solvers.solution import Array
 
 
 def ddeint(func: Callable[..., Any], g: Any, tt: ArrayLike, fargs: Sequence[Any] | None = None) -> Array:

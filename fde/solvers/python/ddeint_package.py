@@ -8,8 +8,9 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from fde.errors import AccuracyWarning, ModelError, SolverError
+from fde.numerics.arrays import Array
 from fde.solvers.options import Options
-from fde.solvers.solution import Array, Solution
+from fde.solvers.solution import Solution
 
 _DEFAULT_POINTS = 1_001
 

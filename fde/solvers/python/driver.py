@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.errors import ModelError, suggestion
+from fde.numerics.arrays import Array
 from fde.solvers.options import check_options, numbers
 from fde.solvers.python.march import March
 from fde.solvers.python.stepper import SCHEMES
 from fde.solvers.python.tracking import Breakpoints, Delay
-from fde.solvers.solution import Array, Solution
+from fde.solvers.solution import Solution
 
 # A Python function cannot run on the compiled steppers, so each name stands for its counterpart in scipy.
 _COUNTERPARTS = {"dopri5": "RK45", "dopri8": "DOP853", "radau9": "Radau"}

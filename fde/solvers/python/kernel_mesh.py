@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fde.errors import ModelError
-from fde.numerics.panels import Array, Panels, Sampler, refine
+from fde.numerics.arrays import Array
+from fde.numerics.chebyshev_panels import Panels, Sampler, refine
 
 # Lags at which a new range is first cut: fine enough to see a feature 0.5% as wide as its lag.
 _LATTICE = 1.0137 * 2.0 ** np.concatenate([np.arange(-20, -6), np.arange(-6, 14, 1 / 16), np.arange(14, 40)])

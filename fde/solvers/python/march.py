@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from fde.errors import AccuracyWarning, ModelError, SolverError
+from fde.numerics.arrays import Array
 from fde.solvers.events import Events, first_beyond, samples
 from fde.solvers.options import Options, state
 from fde.solvers.python.past import Model, Unusable
 from fde.solvers.python.stepper import SCHEMES, Stepper, Stuck
 from fde.solvers.python.tape import Tape
 from fde.solvers.python.tracking import Breakpoints
-from fde.solvers.solution import Array, Solution
+from fde.solvers.solution import Solution
 
 _REVIEW_EVERY = 1_000
 

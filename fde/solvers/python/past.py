@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fde.errors import ModelError
+from fde.numerics.arrays import Array
 from fde.solvers.options import Options
 from fde.solvers.python.convolution import Convolution
 from fde.solvers.python.tape import Tape
 from fde.solvers.python.tracking import Breakpoints
-from fde.solvers.solution import Array
 
 
 class Unusable(Exception):

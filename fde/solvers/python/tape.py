@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from fde.solvers.solution import Array
+from fde.numerics.arrays import Array
 
 
 @cache

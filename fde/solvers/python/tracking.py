@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from fde.numerics.breaking import propagate, resolution
-from fde.numerics.panels import find_breaks
+from fde.numerics.arrays import Array
+from fde.numerics.breaking import propagate
+from fde.numerics.mesh import resolution
+from fde.numerics.sampling import find_breaks
 from fde.solvers.history import History
-from fde.solvers.solution import Array
 
 Delay = Callable[[float, Array], float]
 
@@ -106,8 +107,12 @@ class Breakpoints:
         """Find the jumps and kinks that a history function has after ``start``."""
         history = self.history
         if history.constant is None and history.solution is None and start < self._scanned:
-            edges = start + (self._scanned - start) * np.linspace(0, 1, 12) ** 1.0137
-            points, jumps, _ = find_breaks(lambda u: history.many(u).T, edges, most=3_000)
+            points, jumps, _ = find_breaks(
+                lambda u: history.many(u.ravel()).reshape(-1, *u.shape),
+                np.array([start, self._scanned]),
+                panels=20,
+                most=1_500,
+            )
             known = np.array([start, self.t0, *self.passed])
             gap = 1e-9 * (self.t0 - start)
             found = {

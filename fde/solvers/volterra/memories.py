@@ -4,18 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fde.numerics.adapt import (
-    BARYCENTRIC,
-    NODES,
-    ORDER,
-    POINTS,
-    TAIL,
-    WEIGHTS,
-    Curve,
-    basis,
-    rounding,
-)
-from fde.solvers.solution import Array
+from fde.numerics.arrays import Array
+from fde.numerics.panels import GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, rounding
+from fde.numerics.piecewise import Curve
 
 # From times and states to the values of g and its derivatives by the states.
 Source = Callable[[Array, Array], tuple[Array, Array]]
@@ -84,8 +75,8 @@ class Convolution:
         terms = ((far[:, None] - lags) / widths[pair, None])[..., None] - NODES
         terms += 1e-30
         np.reciprocal(terms, out=terms)
-        masses = self.kernel(lags) * (length * WEIGHTS) / (terms @ BARYCENTRIC)
-        return np.add.reduceat((masses[:, None] @ terms)[:, 0], starts) * BARYCENTRIC
+        masses = self.kernel(lags) * (length * WEIGHTS) / (terms @ GAUSS.barycentric)
+        return np.add.reduceat((masses[:, None] @ terms)[:, 0], starts) * GAUSS.barycentric
 
     def evaluate(self, times: Array, x: Array) -> tuple[Array, Array]:
         values, slopes = self.source(times[:ORDER], x[:, :ORDER])
@@ -123,12 +114,12 @@ class Convolution:
         places = np.hstack([share * NODES, share + (1 - share) * NODES])
         masses = np.hstack([self.values[i] * share * WEIGHTS, self.values[i + 1] * (1 - share) * WEIGHTS])
         values = self.values.copy()
-        values[i] = (masses[:, None] @ basis(places))[:, 0] / WEIGHTS
+        values[i] = (masses[:, None] @ GAUSS.basis(places))[:, 0] / WEIGHTS
         self.edges, self.values = np.delete(edges, i + 1), np.delete(values, i + 1, axis=0)
         return True
 
 
-_PROBES = basis(POINTS[ORDER:])
+_PROBES = GAUSS.basis(POINTS[ORDER:])
 
 
 class Functional:

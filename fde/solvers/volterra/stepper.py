@@ -13,9 +13,10 @@ from typing import Protocol
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.numerics.adapt import EXTEND, ORDER, POINTS, TAIL, Curve, basis, rounding
-from fde.numerics.breaking import resolution
-from fde.solvers.solution import Array
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import resolution
+from fde.numerics.panels import EXTEND, GAUSS, ORDER, POINTS, TAIL, rounding
+from fde.numerics.piecewise import Curve
 
 _ITERATIONS, _MOST_STEPS = 40, 200_000
 
@@ -44,7 +45,7 @@ class Past:
             result[:, early] = self.history(times[early])
         late = times[~early]
         step = edges[1:-1].searchsorted(late, side="right")
-        weights = basis((late - edges[step]) / (edges[step + 1] - edges[step]))
+        weights = GAUSS.basis((late - edges[step]) / (edges[step + 1] - edges[step]))
         result[:, ~early] = np.einsum("ipk,pk->ip", self.values[:, step], weights)
         return result
 

@@ -10,8 +10,10 @@ from functools import cache
 
 import numpy as np
 
-from fde.numerics.adapt import CHECKS, NODES, ORDER, POINTS, TAIL, WEIGHTS, Curve, basis, fit
-from fde.solvers.solution import Array
+from fde.numerics.adapt import fit
+from fde.numerics.arrays import Array
+from fde.numerics.panels import GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, checks
+from fde.numerics.piecewise import Curve
 
 _FEWEST, _MOST, _BLOCK = 16, 2**14, 64
 
@@ -27,7 +29,9 @@ def _products() -> Array:
     for first, length, shift in ((0, node, 0), (node, 1 - node, 1)):
         moments = first + length * NODES
         parts.append(
-            np.einsum("iqk,iqj,iq->kij", basis(node - moments + shift), basis(moments), length * WEIGHTS)
+            np.einsum(
+                "iqk,iqj,iq->kij", GAUSS.basis(node - moments + shift), GAUSS.basis(moments), length * WEIGHTS
+            )
         )
     return np.concatenate(parts[::-1]).reshape(2 * ORDER, -1)
 
@@ -49,12 +53,14 @@ def solve_convolution(
         lags = width * (np.arange(steps)[:, None] + POINTS)
         k, g = kernel(lags), forcing(start + lags)
         sizes = np.abs(k).max(axis=-1)
-        excess = (np.abs(k @ CHECKS).max(axis=-1) / (rtol * sizes + 1e-4 * rtol * sizes.max() + 1e-290)).max()
+        excess = (
+            np.abs(k @ checks()).max(axis=-1) / (rtol * sizes + 1e-4 * rtol * sizes.max() + 1e-290)
+        ).max()
         if excess <= 1:
             x = _march(k[..., :ORDER] * width, g[..., :ORDER])
             sizes = np.abs(x)
             highest = sizes.max(axis=-1)
-            error = np.maximum(np.abs(x @ TAIL).max(axis=-1), np.abs(g @ CHECKS)[..., 2:].max(axis=-1))
+            error = np.maximum(np.abs(x @ TAIL).max(axis=-1), np.abs(g @ checks())[..., 2:].max(axis=-1))
             allowed = atol[:, None] + rtol * np.maximum(sizes.min(axis=-1), 0.03 * highest) + 1e-290
             excess = (error / allowed).max()
             if excess <= 1:
