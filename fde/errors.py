@@ -1,6 +1,7 @@
 """The ways in which fde refuses, stops or warns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -30,9 +31,23 @@ class NegativeDensityWarning(UserWarning):
     """Net emigration took more people of some age than there were."""
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C through as itself. Met while compiled code returns, it arrives inside a ``SystemError``."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return the end of an error message about an unknown name: the nearest known one, or all of them."""
-    names = list(known)
+    names = list(map(str, known))
     by_lower = {other.lower(): other for other in names}
     close = get_close_matches(str(name).lower(), by_lower, n=1)
     if close:

@@ -10,8 +10,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, TIME, External, Table, as_piecewise, bind, breaks, formula, names_in, vectorized
-from fde.solvers.options import numbers
+from fde.formulas import TIME, External, as_piecewise, bind, breaks, formula, names_in, vectorized
+from fde.inputs import numbers
 
 
 def by_name(value: Any, names: Sequence[str], what: str, defaults: Any = None) -> Any:
@@ -97,44 +97,3 @@ def _in_time(expr: sp.Expr) -> tuple[float | Callable[..., Any], list[float]]:
             return function(t)
 
     return at, breaks(expr, TIME, -math.inf, math.inf).tolist()
-
-
-def with_inputs(
-    equations: dict[str, sp.Expr], params: Any, strict: bool = False
-) -> tuple[dict[str, sp.Expr], Any]:
-    """Put into the equations the parameters that are not numbers, and return the rest.
-
-    With ``strict``, one that the equations do not use is an error.
-    """
-    if not isinstance(params, Mapping):
-        return equations, params
-    rest = {}
-    for key, value in params.items():
-        name = str(key)
-        if isinstance(value, str | sp.Expr):
-            value = formula(value, f"params[{name!r}]", states=list(equations))
-        if not (value.free_symbols if isinstance(value, sp.Expr) else callable(value)):
-            rest[name] = value
-        elif strict and name not in (known := names_in(*equations.values())):
-            raise ModelError(f"params: the model has no parameter {name!r}.{suggestion(name, sorted(known))}")
-        else:
-            equations = {state: _put(right, name, value) for state, right in equations.items()}
-    return equations, rest
-
-
-def _put(right: sp.Expr, name: str, value: Any) -> sp.Expr:
-    """Replace ``name`` by a function of time, and ``name(x)`` by its value at ``x``."""
-
-    def at(*arguments: sp.Expr) -> sp.Expr:
-        if len(arguments) != 1:
-            return External.of(np.vectorize(value, otypes=[float]), name, *arguments)
-        if hasattr(value, "breaks") and not isinstance(value, Table):
-            return External.of(value, name, *arguments)
-        expr = formula(value if isinstance(value, sp.Expr | Table) else lambda t: value(t), name)
-        return expr.subs(AGE if isinstance(value, Table) and value.varies[0] else TIME, arguments[0])
-
-    if right.has(sp.Symbol(name)):
-        right = right.subs(sp.Symbol(name), formula(value, name, default=TIME))
-    return right.replace(
-        lambda node: isinstance(node, AppliedUndef) and node.name == name, lambda f: at(*f.args)
-    )

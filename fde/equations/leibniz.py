@@ -9,16 +9,10 @@ from sympy.core.relational import Relational
 
 from fde.errors import ModelError
 from fde.formulas import TIME, External, as_piecewise, bind, breaks, switches, vectorized
+from fde.formulas.algebra import outermost
 from fde.formulas.parser import normalize
 
 _NUDGE = 1e-13
-
-
-def outermost(expr: sp.Basic, *kinds: type) -> list[sp.Expr]:
-    """The nodes of these kinds that lie inside no other such node."""
-    if isinstance(expr, kinds):
-        return [expr]
-    return list(dict.fromkeys(node for arg in expr.args for node in outermost(arg, *kinds)))
 
 
 def in_lags(integral: sp.Integral) -> sp.Integral | None:

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from fde.equations.arguments import history_of
+from fde.equations.base import Equations, parameters_in, require_lookups
 from fde.equations.collocate.solve import solve_renewal
 from fde.equations.leibniz import differentiate, require_continuous
 from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, check_params, formula
+from fde.formulas import Params, Rate, require_values
 from fde.solvers.options import check_options
 from fde.solvers.solution import Solution
 
@@ -22,7 +22,7 @@ _OPTIONS = ("rtol", "atol", "t_eval", "jumps", "max_step", "first_step", "dense_
 _DAMPING = 30.0  # over the length of a run
 
 
-class Renewal:
+class Renewal(Equations):
     """Equations ``x(t) = F(t, integrals over the past of x)``.
 
     Parameters
@@ -40,27 +40,11 @@ class Renewal:
     0.801307
     """
 
-    def __init__(self, equations: Mapping[Any, Any], params: Mapping[Any, Any] | None = None) -> None:
-        if not isinstance(equations, Mapping) or not equations:
-            raise ModelError('equations must be a dict such as {"x": "Integral(x(t - s), (s, 1, 2))"}')
-        self.names = tuple(map(str, equations))
-        for name in self.names:
-            if not name.isidentifier() or name == TIME.name:
-                raise ModelError(f"equations: {name!r} cannot be the name of an unknown; choose another")
-        self.equations: dict[str, sp.Expr] = {
-            name: formula(value, f"equations[{name!r}]", states=self.names, default=TIME)
-            for name, value in zip(self.names, equations.values(), strict=True)
-        }
-        for name, right in self.equations.items():
-            for past in right.atoms(AppliedUndef):
-                if past.name not in self.names or len(past.args) != 1:
-                    raise ModelError(
-                        f"equations[{name!r}]: {past} is not an unknown at one time, nor a known function."
-                        + suggestion(past.name, self.names)
-                    )
-        symbols = {x.name for right in self.equations.values() for x in right.free_symbols}
-        self._parameters = symbols - {TIME.name, *self.names}
-        self.params = check_params(params)
+    _EXAMPLE = '{"x": "Integral(x(t - s), (s, 1, 2))"}'
+
+    def __init__(self, equations: Mapping[Any, Rate], params: Params | None = None) -> None:
+        super().__init__(equations, params)
+        require_lookups(self.equations, derivatives=False)
 
     def solve(
         self,
@@ -97,13 +81,11 @@ class Renewal:
         **options: Any,
     ) -> Solution:
         """By collocation if ``method`` is None, and otherwise by that stepper on the retarded form."""
-        values = self.params | check_params(params, self._parameters | set(self.params))
-        if missing := sorted(self._parameters - set(values)):
-            shown = ", ".join(map(repr, missing))
-            raise ModelError(
-                f"unknown name {shown}: give a missing parameter in params, or correct the spelling"
-            )
-        past, rough, _ = history_of(0.0 if history is None else history, self.names, values)
+        equations, values = self._bind(params)
+        past, rough, used = history_of(0.0 if history is None else history, self.names, values)
+        needed = parameters_in(equations)
+        self._check_changes(params, [*needed, *used])
+        require_values(needed, values, self.names)
         if rough:
             options["jumps"] = [*options.get("jumps", ()), *rough]
         own = {key: value for key, value in options.items() if key in _OPTIONS}
@@ -116,11 +98,11 @@ class Renewal:
                     f"collocation has no option {key!r}; for events, name a stepper as in method='dopri5'."
                     + suggestion(key, _OPTIONS)
                 )
-            return solve_renewal(self.equations, values, checked, history is not None)
+            return solve_renewal(equations, values, checked, history is not None)
         span = checked.t1 - checked.t0
         opening = replace(checked, t1=checked.t0 + 1e-3 * span, t_eval=None, rtol=1e-2 * checked.rtol)
-        y0 = solve_renewal(self.equations, values, opening, history is not None).y[:, 0]
-        system = Renewal(self.equations, values).to_fde(damping=_DAMPING / span)
+        y0 = solve_renewal(equations, values, opening, history is not None).y[:, 0]
+        system = Renewal(equations, values).to_fde(damping=_DAMPING / span)
         return system.solve(t_span, history=past, y0=y0, method=method, **options)
 
     def to_fde(self, damping: float = 0.0) -> "System":

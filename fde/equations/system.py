@@ -14,12 +14,13 @@ from fde.equations.arguments import (
     events_of,
     history_of,
     impulses_of,
-    with_inputs,
 )
+from fde.equations.base import Equations, parameters_in, require_lookups
 from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, check_params, formula
+from fde.formulas import TIME, require_values
+from fde.inputs import numbers
 from fde.solvers.compiled import METHODS
-from fde.solvers.options import check_options, numbers
+from fde.solvers.options import check_options
 from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _HANDED_OVER = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "ddeint")
 _METHODS = {name.lower(): name for name in ("auto", *METHODS, *_HANDED_OVER)}
 
 
-class System:
+class System(Equations):
     """Ordinary, delay and integro-differential equations ``x'(t) = right side``.
 
     Parameters
@@ -57,21 +58,7 @@ class System:
     19.0
     """
 
-    def __init__(self, equations: Mapping[Any, Any], params: Mapping[Any, Any] | None = None) -> None:
-        if not isinstance(equations, Mapping) or not equations:
-            raise ModelError('equations must be a dict such as {"x": "-x(t - 1)"}')
-        self.names = tuple(key.name if isinstance(key, AppliedUndef) else str(key) for key in equations)
-        for name in self.names:
-            if not name.isidentifier() or name == TIME.name or self.names.count(name) > 1:
-                raise ModelError(f"equations: {name!r} cannot be the name of a state; choose another")
-        rights = {
-            name: formula(value, f"equations[{name!r}]", states=self.names, default=TIME)
-            for name, value in zip(self.names, equations.values(), strict=True)
-        }
-        self.equations, given = with_inputs(rights, params)
-        self.params = check_params(given)
-        for name in self.params.keys() & {TIME.name, *self.names}:
-            raise ModelError(f"params: {name!r} is the time or a state, so it cannot be a parameter too")
+    _EXAMPLE = '{"x": "-x(t - 1)"}'
 
     @property
     def delays(self) -> tuple[sp.Expr, ...]:
@@ -138,19 +125,14 @@ class System:
         name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
         if name is None:
             raise ModelError(f"there is no method {method!r}.{suggestion(method, _METHODS.values())}")
-        equations, given = with_inputs(self.equations, params, strict=True)
+        equations, values = self._bind(params)
         program = _program(tuple(equations.items()))
-        known = {x.name for x in program.parameters}
-        values = self.params | check_params(given)
+        needed = {x.name for x in program.parameters}
         if history is None:
             history = absent_history(t_span, by_name(y0, self.names, "y0"), program.looks_back)
         past, rough, used = history_of(history, self.names, values)
-        check_params(given, known | used | self.params.keys())
-        for missing in sorted(known - values.keys()):
-            hint = suggestion(missing, [*self.names, *values])
-            raise ModelError(
-                f"unknown name {missing!r}: give the missing parameter in params, or correct it.{hint}"
-            )
+        self._check_changes(params, needed | used)
+        require_values(needed, values, self.names)
         rough = [t for t in rough if (t < numbers(t_span, "t_span")).all()]
         shared = {
             "jumps": [*numbers(() if jumps is None else jumps, "jumps"), *rough] if rough else jumps,
@@ -200,13 +182,8 @@ def _program(items: tuple[tuple[str, sp.Expr], ...]) -> "Program":
     from fde.equations.compile.program import Program
 
     equations = dict(items)
+    require_lookups(equations, derivatives=True)
     for name, right in items:
-        for past in right.atoms(AppliedUndef):
-            if past.name.removesuffix("'") not in equations or len(past.args) != 1:
-                raise ModelError(
-                    f"equations[{name!r}]: {past} is not a state at one time, nor a function given in params."
-                    + suggestion(past.name, equations)
-                )
         for integral in right.atoms(sp.Integral):
             if any(
                 len(limit) != 3 or limit[0] == TIME or limit[0].name in equations for limit in integral.limits
@@ -214,5 +191,4 @@ def _program(items: tuple[tuple[str, sp.Expr], ...]) -> "Program":
                 raise ModelError(
                     f"equations[{name!r}]: {integral} needs two limits and a variable of its own, like s"
                 )
-    symbols = {x.name for right in equations.values() for x in right.free_symbols}
-    return Program(equations, sorted(symbols - {TIME.name, *equations}))
+    return Program(equations, parameters_in(equations))

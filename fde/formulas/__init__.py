@@ -9,11 +9,13 @@ Conventions that the rest of the package relies on:
 - Functions are continuous from the right: ``Heaviside(0)`` is 1.
 """
 
-from fde.formulas.breaks import as_piecewise, breaks, switches
-from fde.formulas.convert import bind, check_params, formula, names_in
+from fde.formulas.breaks import breaks
+from fde.formulas.convert import Rate, bind, formula, names_in
 from fde.formulas.external import External, expand_tables
 from fde.formulas.numeric import vectorized
+from fde.formulas.parameters import Parameters, Params, check_params, require_values
 from fde.formulas.parser import parse
+from fde.formulas.switching import as_piecewise, switches
 from fde.formulas.symbols import AGE, DURATION, PARTNER_AGE, TIME
 from fde.formulas.table import Table
 
@@ -23,6 +25,9 @@ __all__ = [
     "PARTNER_AGE",
     "TIME",
     "External",
+    "Parameters",
+    "Params",
+    "Rate",
     "Table",
     "as_piecewise",
     "bind",
@@ -32,6 +37,7 @@ __all__ = [
     "formula",
     "names_in",
     "parse",
+    "require_values",
     "switches",
     "vectorized",
 ]

@@ -1,20 +1,24 @@
 """From what users pass to sympy expressions, and the values of their parameters."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
-from fde.errors import ModelError, suggestion
+from fde.errors import ModelError
 from fde.formulas.callables.reading import from_callable
 from fde.formulas.external import External
 from fde.formulas.parser import normalize, parse
 from fde.formulas.symbols import AGE, TIME
 from fde.formulas.table import Table
+
+Rate: TypeAlias = float | str | sp.Expr | Table | Callable[..., ArrayLike]
+"""A function as users give it: a number, a formula, a sympy expression, a table or a Python function."""
 
 
 def formula(value: Any, what: str, *, states: Collection[str] = (), default: sp.Symbol = AGE) -> sp.Expr:
@@ -67,24 +71,6 @@ def _plain(expr: sp.Expr) -> sp.Expr:
 def names_in(*exprs: sp.Basic) -> set[str]:
     """The free symbols and undefined functions of some expressions, by name."""
     return {x.name for expr in exprs for x in expr.free_symbols | expr.atoms(AppliedUndef)}
-
-
-def check_params(params: Mapping[Any, Any] | None, known: Collection[str] | None = None) -> dict[str, float]:
-    """Return ``params`` as floats by name. With ``known``, any other name is an error."""
-    if params is not None and not isinstance(params, Mapping):
-        raise ModelError(f"params must be a dict of names and numbers, not {type(params).__name__}")
-    values = {}
-    for key, value in (params or {}).items():
-        name = str(key)
-        if known is not None and name not in known:
-            raise ModelError(f"params: the model has no parameter {name!r}.{suggestion(name, sorted(known))}")
-        try:
-            values[name] = float(parse(value, f"params[{name!r}]") if isinstance(value, str) else value)
-        except (TypeError, ValueError):
-            raise ModelError(f"params[{name!r}] must be a number, not {value!r}") from None
-        if math.isnan(values[name]):
-            raise ModelError(f"params[{name!r}] is NaN")
-    return values
 
 
 def bind(expr: sp.Expr, params: Mapping[str, float]) -> sp.Expr:

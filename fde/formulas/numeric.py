@@ -1,5 +1,6 @@
 """Expressions as NumPy functions."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 from typing import Any
@@ -9,29 +10,26 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
-from fde.errors import ModelError
+from fde.errors import AccuracyWarning, ModelError
+from fde.formulas.algebra import linear
 from fde.formulas.external import External
+from fde.formulas.functions import BY_CLASS
+from fde.formulas.switching import switches
+from fde.numerics.adapt import integrate_rows
+from fde.numerics.arrays import Array, Index
+from fde.numerics.mesh import spans
 
 Vectorized = Callable[..., NDArray[Any]]
 _Node = Callable[[Sequence[Any]], Any]
 
-_ONE_TO_ONE: dict[Any, Callable[..., Any]] = {
-    **{
-        getattr(sp, name): getattr(np, name)
-        for name in ["exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "floor"]
-    },
-    **{
-        getattr(sp, f"a{name}"): getattr(np, f"arc{name}")
-        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2"]
-    },
-    sp.cot: lambda x: 1 / np.tan(x),
-    sp.Abs: np.abs,
+_RTOL = 1e-12  # of an integral inside a formula
+_DOUBTFUL = 1e-9  # a relative error in one that is worth a warning
+
+# Python's operators and logic. The functions are in `functions.BUILTINS`.
+_OPERATORS: dict[Any, Callable[..., Any]] = {
+    sp.Pow: np.power,
     sp.re: np.real,
     sp.im: np.imag,
-    sp.ceiling: np.ceil,
-    sp.Mod: np.mod,
-    sp.Pow: np.power,
-    sp.Heaviside: lambda x, *_: np.heaviside(x, 1.0),
     sp.Lt: np.less,
     sp.Le: np.less_equal,
     sp.Gt: np.greater,
@@ -44,12 +42,10 @@ _ONE_TO_ONE: dict[Any, Callable[..., Any]] = {
 _FOLDS: dict[Any, Callable[..., Any]] = {
     sp.Add: np.add,
     sp.Mul: np.multiply,
-    sp.Min: np.minimum,
-    sp.Max: np.maximum,
     sp.And: np.logical_and,
     sp.Or: np.logical_or,
+    sp.Xor: np.logical_xor,
 }
-_SPECIAL = {sp.erf: "erf", sp.erfc: "erfc", sp.gamma: "gamma", sp.loggamma: "gammaln"}
 
 
 def vectorized(expr: sp.Basic, arguments: Sequence[sp.Expr], what: str = "formula") -> Vectorized:
@@ -93,23 +89,30 @@ def _build(expr: sp.Basic, slots: dict[sp.Expr, int], what: str) -> _Node:
         return lambda values: _select(pieces, values)
     if isinstance(expr, sp.Integral):
         return _integral(expr, slots, what)
+    if expr.func in BY_CLASS and (definition := BY_CLASS[expr.func].definition):
+        return _build(definition(*expr.args), slots, what)
     parts = [
         _build(arg, slots, what) for arg in (expr.arguments if isinstance(expr, External) else expr.args)
     ]
     if expr.func in _FOLDS:
         fold = _FOLDS[expr.func]
         return lambda values: reduce(fold, [part(values) for part in parts])
-    if isinstance(expr, External):
-        function = expr.function
-    elif expr.func in _SPECIAL:
-        import scipy.special
-
-        function = getattr(scipy.special, _SPECIAL[expr.func])
-    elif expr.func in _ONE_TO_ONE:
-        function = _ONE_TO_ONE[expr.func]
-    else:
-        raise ModelError(f"{what}: cannot evaluate {expr.func.__name__}; give this rate as a Python function")
+    function = _numeric(expr, what)
     return lambda values: function(*[part(values) for part in parts])
+
+
+def _numeric(node: sp.Basic, what: str) -> Callable[..., Any]:
+    """The function of arrays that one node applies to its arguments."""
+    if isinstance(node, External):
+        return node.function
+    function = BY_CLASS[node.func].numeric if node.func in BY_CLASS else _OPERATORS.get(node.func)
+    if function is None:
+        raise ModelError(f"{what}: cannot evaluate {node.func.__name__}; give this rate as a Python function")
+    if isinstance(function, str):
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, function)
+    return function
 
 
 def _constant(atom: sp.Basic) -> complex:
@@ -129,17 +132,37 @@ def _select(pieces: list[tuple[_Node, _Node]], values: Sequence[Any]) -> Any:
 
 
 def _integral(expr: sp.Integral, slots: dict[sp.Expr, int], what: str) -> _Node:
-    """A definite integral of known functions, by adaptive quadrature at each point."""
-    from scipy.integrate import quad
+    """A definite integral of known functions, by one quadrature for all the points. If it diverges, NaN."""
+    *inner, (variable, *limits) = expr.limits
+    body = sp.Integral(expr.function, *inner) if inner else expr.function
+    count = max(slots.values(), default=-1) + 1
+    integrand = _build(body, {**slots, variable: count}, what)
+    lines = (linear(g, variable) for g in switches(body) if g.free_symbols <= expr.free_symbols | {variable})
+    corners = [line.root for line in lines if line and line.slope != 0]
+    marks = [_build(mark, slots, what) for mark in (*limits, *corners)]
 
-    variable, *limits = expr.limits[-1]
-    inner = sp.Integral(expr.function, *expr.limits[:-1]) if len(expr.limits) > 1 else expr.function
-    integrand = _build(inner, {**slots, variable: -1}, what)
-    lower, upper = (_build(limit, slots, what) for limit in limits)
+    def at(values: Sequence[Any]) -> Array:
+        arrays = np.broadcast_arrays(*(mark(values) for mark in marks), *values)
+        columns = np.array(arrays, float).reshape(len(arrays), -1)
+        (start, end, *cuts), known = columns[: len(marks)], columns[len(marks) :]
+        lower, upper = np.sort([start, end], axis=0)
 
-    def at(*point: float) -> float:
-        return quad(
-            lambda s: integrand([*point, s]), lower(point), upper(point), epsabs=0, epsrel=1e-11, limit=500
-        )[0]
+        def over(low: Array, high: Array, sign: int) -> Array:
+            def function(s: Array, row: Index) -> Array:
+                return integrand([*known[:, row], sign * s]) + np.zeros(s.shape)
 
-    return lambda values: np.vectorize(at, otypes=[float])(*values) if len(values) else at()
+            found = integrate_rows(function, spans(low, high, *(sign * cut[:, None] for cut in cuts)), _RTOL)
+            if (np.isfinite(found.value) & (found.error > _DOUBTFUL * found.size)).any():
+                warnings.warn(
+                    f"{what}: {expr} could not be computed accurately", AccuracyWarning, stacklevel=2
+                )
+            return found.value
+
+        if np.isinf(lower).any():  # an endless range runs upwards, so the part below zero is mirrored
+            middle: Array = np.where(np.isinf(lower), np.minimum(upper, 0), lower)
+            total = over(-middle, -lower, -1) + over(middle, upper, 1)
+        else:
+            total = over(lower, upper, 1)
+        return (np.sign(end - start) * total).reshape(arrays[0].shape)
+
+    return at

@@ -4,46 +4,30 @@ import ast
 import math
 import operator
 import re
-import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import lru_cache
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
 from fde.errors import ModelError
+from fde.formulas.functions import BY_NAME
 from fde.formulas.symbols import AGE, TIME
+from fde.recording import collected_warnings
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 MAX_EXPONENT = 1_000
 MAX_ARGUMENTS = 20
-_MAX_BITS = 4_096
-_MAX_EXACT_STEPS = 8
+_MAX_BITS = 4_096  # of an exact number, well beyond the range of a double
+_MAX_EXACT_STEPS = 8  # a number written with more operations becomes a float
+_MAX_FACTORIAL = 171  # Gamma overflows beyond it
+_EXTREME = 1e50  # a factor beyond this, or below its inverse, came out of an exponent
 
-_ELEMENTARY = "exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc Abs sign floor"
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sp, name) for name in _ELEMENTARY.split()},
-    **{f"arc{name}": getattr(sp, f"a{name}") for name in ("sin", "cos", "tan")},
-    "log": sp.log,
-    "ln": sp.log,
-    "log10": lambda x: sp.log(x, 10),
-    "atan2": sp.atan2,
-    "abs": sp.Abs,
-    "ceiling": sp.ceiling,
-    "Min": sp.Min,
-    "min": sp.Min,
-    "Max": sp.Max,
-    "max": sp.Max,
-    "Mod": sp.Mod,
-    "Heaviside": sp.Heaviside,
-    "Rational": lambda p, q=1: p / q,
-    "Gamma": sp.gamma,
-    "factorial": lambda n: sp.gamma(n + 1),
-}
 _LOGIC = {"And": sp.And, "Or": sp.Or, "Not": sp.Not}
-_CONSTANTS = {"pi": sp.pi, "oo": sp.oo, "inf": sp.oo}
+CONSTANTS = {"pi": sp.pi, "oo": sp.oo, "inf": sp.oo}
 _RELATIONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq, ast.NotEq: sp.Ne}
 _PRODUCTS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Mod: sp.Mod}
 # Letters that stand in for what Python's grammar would reject.
@@ -78,8 +62,7 @@ def _parse(text: str, states: frozenset[str]) -> sp.Expr:
     if not source:
         raise _Refusal("it is empty")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with collected_warnings():  # of Python's grammar, which are nothing to a formula
             tree = ast.parse(source, mode="eval")
         return normalize(_Reader(states).number(tree.body, 0))
     except SyntaxError as error:
@@ -94,17 +77,17 @@ def normalize(expr: sp.Expr) -> sp.Expr:
     """Write ``x(t)`` as ``x``, and derivatives of past values with the function ``x'``."""
     for node in expr.atoms(sp.Derivative):
         inner = node.expr
-        if isinstance(inner, sp.core.function.AppliedUndef) and node.variables == (TIME,):
+        if isinstance(inner, AppliedUndef) and node.variables == (TIME,):
             (when,) = inner.args
             expr = expr.xreplace({node: sp.Function(inner.name + "'")(when) * when.diff(TIME)})
     if any(map(_is_extreme, expr.atoms(sp.Float))):
         expr = expr.replace(lambda node: node.is_Mul and _is_extreme(node.args[0]), _rejoined)
-    now = [f for f in expr.atoms(sp.core.function.AppliedUndef) if f.args == (TIME,)]
+    now = [f for f in expr.atoms(AppliedUndef) if f.args == (TIME,)]
     return expr.xreplace({f: sp.Symbol(f.name) for f in now if not f.name.endswith("'")})
 
 
 def _is_extreme(number: sp.Basic) -> bool:
-    return bool(number.is_Float and not 1e-50 < abs(float(number)) < 1e50 and number != 0.0)
+    return bool(number.is_Float and not 1 / _EXTREME < abs(float(number)) < _EXTREME and number != 0.0)
 
 
 def _rejoined(product: sp.Mul) -> sp.Expr:
@@ -207,8 +190,8 @@ class _Reader:
         )
 
     def name(self, name: str) -> sp.Expr:
-        if name in _CONSTANTS and name not in self.states:
-            return _CONSTANTS[name]
+        if name in CONSTANTS and name not in self.states:
+            return CONSTANTS[name]
         if name == "nan":
             raise _Refusal("it is NaN")
         return sp.Symbol(_spelled(name))
@@ -252,27 +235,26 @@ class _Reader:
             raise _Refusal(f"{_spelled(name)}() has too many arguments (the limit is {MAX_ARGUMENTS})")
         if name in ("Derivative", "diff"):
             return self.derivative(args)
+        return self.function(name, args)
+
+    def function(self, name: str, args: list[sp.Expr]) -> sp.Expr:
         if name == "gamma" and name not in self.states and not any(map(_varies, args)):
             name = "Gamma"
-        if name in self.states or name not in _FUNCTIONS:
+        if name in self.states or name not in BY_NAME:
             return sp.Function(_spelled(name))(*args)
-        if name in ("Gamma", "factorial") and args[0].is_number and abs(args[0]) > 171:
+        if name in ("Gamma", "factorial") and args[0].is_number and abs(args[0]) > _MAX_FACTORIAL:
             raise _Refusal("a number in it is too large")
         if name == "exp" and args[0].has(sp.log):  # sympy turns exp(n*log(x)) into x**n
             for term in sp.Add.make_args(args[0]):
                 if term.has(sp.log):
                     self.power(sp.Dummy(), term.as_coeff_Mul()[0])
-        if (
-            name in ("sin", "cos", "tan", "tanh")
-            and args[0].is_Add
-            and args[0].has(sp.core.function.AppliedUndef)
-        ):
-            return _FUNCTIONS[name](*args, evaluate=False)  # sympy would search long, and find nothing
-        return _FUNCTIONS[name](*args)
+        if name in ("sin", "cos", "tan", "tanh") and args[0].is_Add and args[0].has(AppliedUndef):
+            return BY_NAME[name].symbolic(*args, evaluate=False)  # sympy would search long, and find nothing
+        return BY_NAME[name].symbolic(*args)
 
     @staticmethod
     def derivative(args: list[sp.Expr]) -> sp.Expr:
-        if args[1:] != [TIME] or not isinstance(args[0], sp.core.function.AppliedUndef):
+        if args[1:] != [TIME] or not isinstance(args[0], AppliedUndef):
             raise _Refusal("a derivative is written Derivative(x(t - 1), t), or x'(t - 1)")
         return sp.Derivative(*args)
 

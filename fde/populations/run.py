@@ -3,20 +3,26 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from fde.errors import ModelError, suggestion
+from fde import inputs
+from fde.errors import ModelError, interruptible, suggestion
 from fde.formulas import AGE, TIME, vectorized
 from fde.numerics.arrays import Array
+from fde.pickling import Picklable
 from fde.populations.integrals import over_ages
-from fde.populations.structure import Compartment, Structure
+from fde.populations.structure import Compartment, Feedback, Structure
 
 if TYPE_CHECKING:
     import pandas as pd
+
+AnyModel = TypeVar("AnyModel")
+Values = Array | Any
+"""A float for scalar arguments, and otherwise an array of their shape."""
 
 
 class Trajectory(ABC):
@@ -60,7 +66,7 @@ class Trajectory(ABC):
         raise ModelError(f'a density by {" and ".join(others)} needs method="characteristics"')
 
 
-class Run:
+class Run(Picklable, Generic[AnyModel]):
     """A simulated population, or one part of it. Every query takes scalars or arrays.
 
     Attributes
@@ -77,7 +83,7 @@ class Run:
 
     def __init__(
         self,
-        model: Any,
+        model: AnyModel,
         structure: Structure,
         trajectory: Trajectory,
         t_span: tuple[float, float],
@@ -94,38 +100,38 @@ class Run:
         """The names of the sexes, species or patches, each of which answers as ``run[name]``."""
         return () if self._part else tuple(self._structure.parts)
 
-    def __getitem__(self, part: str) -> "Run":
+    def __getitem__(self, part: str) -> "Run[AnyModel]":
         if part not in self.parts:
             raise UnknownPart(f"the run has no part {part!r}.{suggestion(part, self.parts)}")
         return Run(self.model, self._structure, self._trajectory, self.t_span, self.method, part)
 
-    def total(self, t: ArrayLike) -> Any:
+    def total(self, t: ArrayLike) -> Values:
         """The number alive. In a whole `Pairs` run a pair counts as two."""
         return self.count(t)
 
-    def natives(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Any:
+    def natives(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Values:
         """The number who have never migrated, migrants' children among them."""
         return self._count(t, ages, (False,))
 
-    def migrants(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Any:
+    def migrants(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Values:
         """The number of surviving migrants. Net emigration counts against it."""
         return self._count(t, ages, (True,))
 
-    def count(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Any:
+    def count(self, t: ArrayLike, ages: tuple[float, float] = (0, math.inf)) -> Values:
         """The number with ages in ``[ages[0], ages[1])``. Pairs are counted by the female's age."""
         return self._count(t, ages, (False, True))
 
-    def births(self, t: ArrayLike) -> Any:
+    def births(self, t: ArrayLike) -> Values:
         """Births in unit time."""
         return self._sum(self._trajectory.births, [self._times(t)])
 
-    def deaths(self, t: ArrayLike) -> Any:
+    def deaths(self, t: ArrayLike) -> Values:
         """Deaths in unit time, those at the maximum age included."""
         if self._structure.mating:  # each death in a pair is one person's
             return self._sum(self._trajectory.deaths, [self._times(t)], per_person=False)
         return self._sum(self._trajectory.deaths, [self._times(t)])
 
-    def net_migration(self, t: ArrayLike) -> Any:
+    def net_migration(self, t: ArrayLike) -> Values:
         """Arrivals less departures in unit time: from outside and, for a patch, from other patches."""
         times = self._times(t)
         names = {c.name for c in self._members}
@@ -139,7 +145,7 @@ class Run:
                 result += sign * self._trajectory.flow(i, times.ravel())
         return _shaped(result, times.shape)
 
-    def flow(self, source: str, target: str, t: ArrayLike) -> Any:
+    def flow(self, source: str, target: str, t: ArrayLike) -> Values:
         """The number who pass from one part to another in unit time."""
         sources, targets = ({c.name for c in self[part]._members} for part in (source, target))
         times = self._times(t)
@@ -158,18 +164,18 @@ class Run:
         *,
         duration: ArrayLike | None = None,
         partner_age: ArrayLike | None = None,
-    ) -> Any:
+    ) -> Values:
         """The density by age; the arguments broadcast.
 
         With ``duration`` it is that of migrants or pairs by age and duration, and with ``partner_age``
         that of pairs by both ages.
         """
         given = {"duration": duration, "partner_age": partner_age}
-        others = {name: _non_negative(x, name) for name, x in given.items() if x is not None}
-        arrays = [_non_negative(a, "an age"), self._times(t), *others.values()]
+        others = {name: inputs.non_negative(x, name) for name, x in given.items() if x is not None}
+        arrays = [inputs.non_negative(a, "an age"), self._times(t), *others.values()]
         if not others:
             return self._sum(self._trajectory.density, arrays)
-        members = [c for c in self._members if c.name == "pairs" or (c.migrant and partner_age is None)]
+        members = [c for c in self._members if c.part == "pairs" or (c.migrant and partner_age is None)]
         if not members or (partner_age is not None and not self._structure.mating):
             raise ModelError("only migrants and pairs have a duration, only harmonic pairs a partner_age")
 
@@ -204,7 +210,7 @@ class Run:
             return over_ages(c.migration, 0.0, float(c.max_age), t, "migration")
         return np.array([self._arrivals_at(c, feedbacks, x) for x in t])
 
-    def _arrivals_at(self, c: Compartment, feedbacks: dict[sp.Expr, tuple[str, sp.Expr]], t: float) -> float:
+    def _arrivals_at(self, c: Compartment, feedbacks: dict[sp.Expr, Feedback], t: float) -> float:
         values = {
             term: sp.Float(self._weighted(name, t - float(lag.subs(TIME, t))))
             for term, (name, lag) in feedbacks.items()
@@ -218,13 +224,8 @@ class Run:
             return float(vectorized(total.past, [TIME])(t))
         return self._trajectory.total(name, total.weights, max(t, start))
 
-    def _count(self, t: ArrayLike, ages: Sequence[float], migrant: tuple[bool, ...]) -> Any:
-        try:
-            lower, upper = (math.inf if age is None else float(age) for age in ages)
-        except (TypeError, ValueError):
-            raise ModelError(f"ages must be two numbers, as in ages=(0, 15), not {ages!r}") from None
-        if not 0 <= lower <= upper:
-            raise ModelError(f"ages must rise from zero or above, not {ages!r}")
+    def _count(self, t: ArrayLike, ages: Sequence[float], migrant: tuple[bool, ...]) -> Values:
+        lower, upper = inputs.age_range(ages)
         members = [c for c in self._members if c.migrant in migrant and lower < min(upper, c.max_age)]
 
         def count(name: str, t: Array) -> Array:
@@ -232,13 +233,14 @@ class Run:
 
         return self._sum(count, [self._times(t)], members)
 
+    @interruptible()
     def _sum(
         self,
         query: Callable[..., Array],
         arrays: Sequence[Array],
         members: Iterable[Compartment] | None = None,
         per_person: bool = True,
-    ) -> Any:
+    ) -> Values:
         try:
             arrays = np.broadcast_arrays(*arrays)
         except ValueError:
@@ -247,21 +249,15 @@ class Run:
                 f"the shapes {shapes} do not broadcast; for a grid pass a[:, None] and t"
             ) from None
         result = np.zeros(arrays[0].size)
-        for c in (self._members if members is None else members) if result.size else ():
+        if not result.size:
+            return _shaped(result, arrays[0].shape)
+        for c in self._members if members is None else members:
             people = c.people if per_person and not self._part else 1
             result += people * query(c.name, *(x.flatten() for x in arrays))
         return _shaped(result, arrays[0].shape)
 
     def _times(self, t: ArrayLike) -> Array:
-        times = _numbers(t, "t")
-        start, end = self.t_span
-        slack = 1e-12 * max(abs(start), abs(end))
-        outside = ~((times >= start - slack) & (times <= end + slack))
-        if outside.any():
-            raise ModelError(
-                f"t = {times[outside].flat[0]:g} is outside the run, which covers {start:g} to {end:g}"
-            )
-        return np.asarray(np.clip(times, start, end))
+        return inputs.times_within(t, *self.t_span)
 
 
 class UnknownPart(ModelError, KeyError):
@@ -270,19 +266,5 @@ class UnknownPart(ModelError, KeyError):
     __str__ = ModelError.__str__
 
 
-def _numbers(x: ArrayLike, what: str) -> Array:
-    try:
-        return np.asarray(x, float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be a number or an array of numbers, not {x!r}") from None
-
-
-def _non_negative(x: ArrayLike, what: str) -> Array:
-    values = _numbers(x, what)
-    if not (values >= 0).all():
-        raise ModelError(f"{what} cannot be negative or NaN")
-    return values
-
-
-def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
+def _shaped(values: Array, shape: tuple[int, ...]) -> Values:
     return values.reshape(shape) if shape else float(values[0])

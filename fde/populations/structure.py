@@ -11,13 +11,13 @@ and totals: the symbol ``P_north`` now, and the function ``P_north(t - tau)`` ea
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, bind, names_in
+from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, bind, names_in, require_values
 
 ZERO, ONE = sp.S.Zero, sp.S.One
 VARIABLES = frozenset(symbol.name for symbol in (AGE, TIME, DURATION, PARTNER_AGE))
@@ -32,6 +32,7 @@ class Compartment:
     (and by duration if it names it; otherwise those present have duration zero). ``past_births`` (in t) and
     ``past_migration`` (in a and t) add to it the survivors of the times before the start.
     ``people`` is how many individuals one member stands for in the whole population.
+    ``part`` is its species or patch, or "singles" or "pairs". It and ``sex`` may be empty.
     """
 
     name: str
@@ -42,13 +43,30 @@ class Compartment:
     migration: sp.Expr = ZERO
     past_births: sp.Expr = ZERO
     past_migration: sp.Expr = ZERO
-    migrant: bool = False
     people: int = 1
+    part: str = ""
+    sex: str = ""
+    migrant: bool = False
+
+    @classmethod
+    def of(cls, part: str, sex: str, migrant: bool, **rates: Any) -> "Compartment":
+        """Natives or migrants, named in words, as in "north female migrants"."""
+        name = _words(part, sex, "migrants" if migrant else "natives")
+        return cls(name, part=part, sex=sex, migrant=migrant, **rates)
+
+    def recast(self, **changes: Any) -> "Compartment":
+        """The same natives or migrants with some fields changed, and the name that then suits them."""
+        kept = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "name"}
+        return self.of(**kept | changes)
 
     @property
     def kind(self) -> str:
         """What natives and their migrants have in common: "north female", or nothing for one plain sex."""
-        return self.name.removesuffix("migrants" if self.migrant else "natives").strip()
+        return _words(self.part, self.sex)
+
+
+def _words(*words: str) -> str:
+    return " ".join(filter(None, words))
 
 
 @dataclass(frozen=True)
@@ -59,6 +77,10 @@ class Flow:
     target: str
     rate: sp.Expr
 
+    @property
+    def what(self) -> str:
+        return f"the rate from {self.source} to {self.target}"
+
 
 @dataclass(frozen=True)
 class Birth:
@@ -67,6 +89,10 @@ class Birth:
     source: str
     target: str
     rate: sp.Expr
+
+    @property
+    def what(self) -> str:
+        return f"fertility of {self.source}"
 
 
 @dataclass(frozen=True)
@@ -78,6 +104,13 @@ class Total:
 
     weights: Mapping[str, sp.Expr]
     past: sp.Expr | None = None
+
+
+class Feedback(NamedTuple):
+    """The name of a total that acts on the rates, and the lag after which it does."""
+
+    total: str
+    lag: sp.Expr
 
 
 @dataclass(frozen=True)
@@ -121,10 +154,8 @@ class Structure:
         """Each per-head rate, with words that name it to a user."""
         for c in self.compartments:
             yield f"mortality of {c.name}", c.mortality
-        for birth in self.births:
-            yield f"fertility of {birth.source}", birth.rate
-        for flow in self.flows:
-            yield f"the rate from {flow.source} to {flow.target}", flow.rate
+        yield from ((birth.what, birth.rate) for birth in self.births)
+        yield from ((flow.what, flow.rate) for flow in self.flows)
         if self.mating:
             yield "pairing", self.mating.rate
             yield "divorce", self.mating.divorce
@@ -155,7 +186,7 @@ class Structure:
         """The names of the parameters and unspecified functions that it still holds."""
         return names_in(*self.expressions()) - VARIABLES - set(self.totals)
 
-    def feedbacks(self) -> dict[sp.Expr, tuple[str, sp.Expr]]:
+    def feedbacks(self) -> dict[sp.Expr, Feedback]:
         """Each term through which a total acts, as ``{P_y(t - 2): ("P_y", 2), P: ("P", 0)}``.
 
         A model without any, and without `mating`, is linear.
@@ -164,15 +195,57 @@ class Structure:
         for expr in self.expressions():
             for term in expr.free_symbols | expr.atoms(AppliedUndef):
                 if term.name in self.totals:
-                    found[term] = (term.name, ZERO if term.is_Symbol else TIME - term.args[0])
+                    found[term] = Feedback(term.name, ZERO if term.is_Symbol else TIME - term.args[0])
         return dict(sorted(found.items(), key=lambda item: str(item[0])))
+
+    @property
+    def acting(self) -> list[str]:
+        """The names of the totals that act on the rates."""
+        return list(dict.fromkeys(feedback.total for feedback in self.feedbacks().values()))
+
+    @property
+    def has_durations(self) -> bool:
+        return any(expr.has(DURATION) for expr in self._expressions)
+
+    def natives_of(self, migrants: Compartment) -> Compartment:
+        """The natives of the same part and sex."""
+        return next(c for c in self.compartments if c.kind == migrants.kind and not c.migrant)
+
+    def with_migrants(self) -> "Structure":
+        """With migrants beside all natives. Those that are added start empty, and have the natives' rates."""
+        twins: dict[str, str] = {}  # the migrants that are added, by their natives
+        compartments = []
+        for c in self.compartments:
+            compartments.append(c)
+            twin = c.recast(migrant=True, initial=ZERO, past_births=ZERO)
+            if twin.name not in self.names:
+                twins[c.name] = twin.name
+                compartments.append(twin)
+        births = [
+            *self.births,
+            *(replace(b, source=twins[b.source]) for b in self.births if b.source in twins),
+        ]
+        totals = {
+            name: replace(
+                total,
+                weights={twins[c]: w for c, w in total.weights.items() if c in twins} | {**total.weights},
+            )
+            for name, total in self.totals.items()
+        }
+        parts = {}
+        for part, names in self.parts.items():
+            members = {*names, *(twins[name] for name in names if name in twins)}
+            parts[part] = tuple(c.name for c in compartments if c.name in members)
+        return replace(
+            self, compartments=tuple(compartments), births=tuple(births), totals=totals, parts=parts
+        )
 
     def varies_in_time(self) -> list[str]:
         """Words for the rates and weights that depend on time itself. Migration is not among them."""
-        feedbacks = self.feedbacks()
-        now = {term: sp.Dummy() * (1 + lag) for term, (_, lag) in feedbacks.items()}
-        acting = dict.fromkeys(name for name, _ in feedbacks.values())
-        weights = [(f"the total {name}", w) for name in acting for w in self.totals[name].weights.values()]
+        now = {term: sp.Dummy() * (1 + lag) for term, (_, lag) in self.feedbacks().items()}
+        weights = [
+            (f"the total {name}", w) for name in self.acting for w in self.totals[name].weights.values()
+        ]
         return [what for what, expr in [*self.rates(), *weights] if expr.xreplace(now).has(TIME)]
 
     def require_values(self) -> None:
@@ -183,11 +256,7 @@ class Structure:
                 raise ModelError(
                     f"{name} is the total of no species or patch.{suggestion(name, self.totals)}"
                 )
-        if unknown:
-            shown = ", ".join(map(repr, unknown))
-            raise ModelError(
-                f"unknown name {shown}: give a missing parameter in params, or correct the spelling"
-            )
+        require_values(unknown, ())
 
 
 def _mapped(item: Any, change: Callable[[sp.Expr], sp.Expr]) -> Any:

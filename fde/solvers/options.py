@@ -1,7 +1,6 @@
 """The options that every delay solver takes, checked once."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.errors import AccuracyWarning, ModelError, suggestion
+from fde import inputs
+from fde.errors import ModelError, suggestion
+from fde.inputs import numbers
 from fde.numerics.arrays import Array
 from fde.solvers.history import History
-
-SMALLEST_RTOL = 100 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -69,22 +68,14 @@ def check_options(
     nonnegative: Any = False,
 ) -> Options:
     """Check the options of a run. Without ``names``, the start gives the number of components."""
-    span = numbers(t_span, "t_span")
-    if span.shape != (2,) or not span[0] < span[1]:
-        raise ModelError(f"t_span must be (start, end) with the end after the start, not {t_span!r}")
-    t0, t1 = span.tolist()
+    t0, t1 = inputs.span(t_span)
     size = len(names) if names is not None else None if y0 is None else numbers(y0, "y0").size
     past = History(history, t0, size)
     start = past(t0) if y0 is None else state(y0, past.size, "y0", spread=True)
     positive = _components(nonnegative, past.size, names or ())
     if (start[positive] < 0).any():
         raise ModelError(f"nonnegative: a component is already negative at the start, t = {t0:g}")
-    rtol = _positive(rtol, "rtol")
-    if rtol >= 1:
-        raise ModelError(f"rtol is a relative error and must be below 1, not {rtol:g}")
-    if rtol < SMALLEST_RTOL:
-        message = f"rtol = {rtol:g} is beyond double precision; using {SMALLEST_RTOL:.1e}"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    rtol = inputs.tolerance(rtol)
     atol = state(atol, past.size, "atol", spread=True)
     if (atol < 0).any():
         raise ModelError("atol must not be negative")
@@ -97,26 +88,13 @@ def check_options(
         t_eval=None if t_eval is None else _outputs(t_eval, t0, t1),
         events=None if events is None else _events(events),
         impulses=_impulses(impulses, t0, t1),
-        rtol=max(rtol, SMALLEST_RTOL),
+        rtol=rtol,
         atol=atol,
-        max_step=_positive(math.inf if max_step is None else max_step, "max_step"),
-        first_step=None if first_step is None else _positive(first_step, "first_step"),
+        max_step=inputs.positive(math.inf if max_step is None else max_step, "max_step"),
+        first_step=None if first_step is None else inputs.positive(first_step, "first_step"),
         dense_output=bool(dense_output),
         nonnegative=positive,
     )
-
-
-def numbers(value: Any, what: str) -> Array:
-    """``value`` as a vector of finite floats."""
-    try:
-        array = np.array(list(value) if isinstance(value, set | range) else value, float, ndmin=1)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be real numbers, not {value!r}") from None
-    if array.ndim != 1:
-        raise ModelError(f"{what} must be a flat list of numbers, not of shape {array.shape}")
-    if not np.isfinite(array).all():
-        raise ModelError(f"{what} must be finite numbers, without NaN; it is {value!r}")
-    return array
 
 
 def state(value: Any, size: int, what: str, spread: bool = False) -> Array:
@@ -127,15 +105,9 @@ def state(value: Any, size: int, what: str, spread: bool = False) -> Array:
     return np.broadcast_to(array, size).copy()
 
 
-def _positive(value: Any, what: str) -> float:
-    if not isinstance(value, int | float | np.integer | np.floating) or not value > 0:
-        raise ModelError(f"{what} must be a positive number, not {value!r}")
-    return float(value)
-
-
 def _outputs(t_eval: Any, t0: float, t1: float) -> Array:
     times = numbers(t_eval, "t_eval")
-    slack = 1e-12 * max(abs(t0), abs(t1))
+    slack = inputs.slack(t0, t1)
     if (np.diff(times) < 0).any():
         raise ModelError("t_eval must be in rising order")
     if times.size and (times[0] < t0 - slack or times[-1] > t1 + slack):

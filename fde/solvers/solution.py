@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from fde.errors import ModelError, suggestion
 from fde.numerics.arrays import Array
+from fde.pickling import Picklable
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Solution:
+class Solution(Picklable):
     """The solution of a delay or renewal equation, with shapes as in scipy's ``solve_ivp``.
 
     ``sol(t)`` is the state at any time of the run, continuous from the right at a jump, and

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import fde
-from fde.populations import lattice
 from fde.populations.lattice import route
 from fde.populations.lattice.kernels import pass_on
 from fde.populations.lattice.march import March
@@ -60,7 +59,7 @@ def in_stages(model):
 
 def on_lattice(model, span, rtol=1e-6):
     return Run(
-        model, model.structure, lattice.solve(model.structure, span, rtol, None), span, "characteristics"
+        model, model.structure, route.solve(model.structure, span, rtol, None), span, "characteristics"
     )
 
 

@@ -5,7 +5,6 @@ flow solves a Volterra equation of the first kind. It is a polynomial on each pi
 Radau's points. Every correction is tried in a real run, so rates may vary in time and with the totals.
 """
 
-import copy
 import math
 import warnings
 from collections.abc import Mapping
@@ -31,7 +30,7 @@ from fde.populations.models.arguments import by_sex, read
 from fde.populations.models.pairs import Pairs
 from fde.populations.models.population import Population
 from fde.populations.run import Run
-from fde.populations.structure import ZERO, Structure
+from fde.populations.structure import ZERO
 
 _RADAU = np.array([4 - math.sqrt(6), 4 + math.sqrt(6), 10]) / 10
 _BETWEEN = np.array([0.05, 0.4, 0.85])
@@ -50,36 +49,6 @@ class Inflow:
         return self.axis.interpolate(self.values, np.clip(t, self.axis.edges[0], self.axis.edges[-1]))
 
 
-def _with_migrants(structure: Structure) -> Structure:
-    """The structure with a compartment of migrants beside each of natives, so that runs tell them apart."""
-    twins = {
-        c.name: c.name.removesuffix("natives") + "migrants" for c in structure.compartments if not c.migrant
-    }
-    twins = {name: twin for name, twin in twins.items() if twin not in structure.names}
-    added = [
-        replace(structure[c], name=twin, initial=ZERO, past_births=ZERO, migrant=True)
-        for c, twin in twins.items()
-    ]
-    return replace(
-        structure,
-        compartments=(*structure.compartments, *added),
-        births=(
-            *structure.births,
-            *(replace(b, source=twins[b.source]) for b in structure.births if b.source in twins),
-        ),
-        totals={
-            key: replace(
-                total,
-                weights={**total.weights, **{twins[c]: w for c, w in total.weights.items() if c in twins}},
-            )
-            for key, total in structure.totals.items()
-        },
-        parts={
-            key: (*names, *(twins[c] for c in names if c in twins)) for key, names in structure.parts.items()
-        },
-    )
-
-
 class Control:
     """A model whose migration is a flow in time, spread over ages by a profile that integrates to one."""
 
@@ -93,7 +62,7 @@ class Control:
         part: Any,
         rtol: float,
     ) -> None:
-        self.structure = _with_migrants(numeric_structure(model, params))
+        self.structure = numeric_structure(model, params).with_migrants()
         self.model, self.ages, self.part, self.rtol = model.with_params(params), ages, part, rtol
         if isinstance(model, Pairs):
             raise ModelError("Pairs has no migration; use a Population, Community or Patches")
@@ -144,11 +113,11 @@ class Control:
         return {name: path * shape for name, shape in self.profile.items()}
 
     def simulate(self, flow: Inflow | None) -> Run:
-        model, new = copy.copy(self.model), self.migration(flow)
+        new = self.migration(flow)
         compartments = tuple(
             replace(c, migration=new.get(c.name, c.migration)) for c in self.structure.compartments
         )
-        model.structure = replace(self.structure, compartments=compartments)
+        model = self.model._with_structure(replace(self.structure, compartments=compartments))
         return model.simulate(self.span, rtol=self.rtol / 10)
 
     def count(self, flow: Inflow | None, times: AnyArray) -> AnyArray:

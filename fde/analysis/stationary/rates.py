@@ -16,7 +16,6 @@ from fde.formulas import (
     AGE,
     DURATION,
     TIME,
-    External,
     as_piecewise,
     bind,
     breaks,
@@ -28,6 +27,7 @@ from fde.numerics.arrays import AnyArray
 from fde.populations.checks import check_values
 from fde.populations.models.base import Model
 from fde.populations.structure import ONE, Structure
+from fde.populations.survival import split_survival
 
 Weights = Mapping[int, sp.Expr]
 """A function of age for some of the compartments, by their numbers."""
@@ -84,17 +84,6 @@ def require_steady(structure: Structure, *, migration: bool) -> None:
         )
 
 
-def _split_survival(survival: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """A mortality and a remaining factor. Smooth exponentials become mortality, which cannot underflow."""
-    mortality, rest = sp.S.Zero, ONE
-    for factor in sp.Mul.make_args(survival):
-        if isinstance(factor, sp.exp) and not switches(factor) and not factor.has(External, sp.Integral):
-            mortality -= factor.exp.diff(AGE)
-            factor = factor.subs(AGE, 0)
-        rest *= factor
-    return mortality, rest
-
-
 @lru_cache(maxsize=512)
 def _breaks(exprs: tuple[sp.Expr, ...], variable: sp.Symbol) -> AnyArray:
     return breaks(exprs, variable)
@@ -123,7 +112,7 @@ class Rates:
         self.index = index = {name: i for i, name in enumerate(structure.names)}
         self.count, every = len(index), structure.compartments
         self.max_age = [float(c.max_age) for c in every]
-        extra, self.survival = zip(*(_split_survival(c.survival) for c in every), strict=True)
+        extra, self.survival = zip(*(split_survival(c.survival) for c in every), strict=True)
         self.mortality = [c.mortality + more for c, more in zip(every, extra, strict=True)]
         self.flows = [(index[flow.target], index[flow.source], flow.rate) for flow in structure.flows]
         self.loss = list(self.mortality)

@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.leibniz import outermost
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import TIME, External, as_piecewise, breaks, switches, vectorized
+from fde.formulas.algebra import outermost
 from fde.numerics.adapt import fit, integrate_rows
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, doubling, spans

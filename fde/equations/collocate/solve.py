@@ -9,9 +9,10 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.equations.collocate.functionals import General, Product, Setting, is_linear, warn_of, with_slopes
-from fde.equations.leibniz import in_lags, outermost
+from fde.equations.leibniz import in_lags
 from fde.errors import ModelError, SolverError
 from fde.formulas import TIME, External, bind, breaks, switches, vectorized
+from fde.formulas.algebra import outermost
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
 from fde.numerics.mesh import distinct

@@ -14,18 +14,9 @@ import llvmlite.binding as llvm
 import sympy as sp
 
 from fde.errors import ModelError
+from fde.formulas.functions import BY_CLASS
 from fde.solvers.compiled.workspace import OFFSETS
 
-_LIBRARY = {
-    **{getattr(sp, name): f"llvm.{name}.f64" for name in ("exp", "log", "sin", "cos", "floor")},
-    **{getattr(sp, name): name for name in ("tan", "asin", "acos", "atan", "atan2", "erf", "erfc")},
-    **{getattr(sp, name): name for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-    sp.Abs: "llvm.fabs.f64",
-    sp.ceiling: "llvm.ceil.f64",
-    sp.gamma: "tgamma",
-    sp.loggamma: "lgamma",
-}
-_RECIPROCALS = {sp.cot: sp.tan, sp.sec: sp.cos, sp.csc: sp.sin, sp.coth: sp.tanh, sp.sech: sp.cosh}
 _LOGIC = {sp.And: "and", sp.Or: "or", sp.Xor: "xor"}
 _MOST_OPTIMIZED = 3_000  # lines; beyond this, optimizing takes longer than most runs
 
@@ -168,10 +159,11 @@ class Function:
             x, period = map(self.value, expr.args)
             whole = self._library("llvm.floor.f64", self.binary("fdiv", x, period))
             return self.binary("fsub", x, self.binary("fmul", whole, period))
-        if expr.func in _RECIPROCALS:
-            return self.binary("fdiv", "1.0", self.value(_RECIPROCALS[expr.func](*expr.args)))
-        if expr.func in _LIBRARY:
-            return self._library(_LIBRARY[expr.func], *[self.value(x) for x in expr.args])
+        builtin = BY_CLASS.get(expr.func)
+        if builtin and builtin.definition:
+            return self.value(builtin.definition(*expr.args))
+        if builtin and builtin.native:
+            return self._library(builtin.native, *[self.value(x) for x in expr.args])
         remedy = (
             "use impulses" if isinstance(expr, sp.DiracDelta) else "write it with real elementary functions"
         )

@@ -13,15 +13,16 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.leibniz import differentiate, in_lags, outermost
+from fde.equations.leibniz import differentiate, in_lags
 from fde.equations.reduce.basis import Basis, Weight, branches, jumps, slope, weight_of
 from fde.equations.reduce.derivation import collected, delayed, substituted, unused
-from fde.equations.reduce.exponentials import add, integral, linear, neat
+from fde.equations.reduce.exponentials import add, integral, neat
 from fde.equations.reduce.memory import Memory
-from fde.equations.reduce.pieces import Grid, separate, with_powers
+from fde.equations.reduce.pieces import Grid, with_powers
 from fde.equations.reduce.system import ReducedSystem
 from fde.errors import NotReducible
 from fde.formulas import TIME, names_in, switches
+from fde.formulas.algebra import linear, outermost, separate
 from fde.formulas.parser import normalize
 
 _KERNEL, _OUTSIDE, _INSIDE = range(3)

@@ -18,9 +18,8 @@ from sympy.core.function import AppliedUndef
 
 from fde.errors import NotReducible
 from fde.formulas import External
+from fde.formulas.algebra import MAX_DEGREE, MAX_TERMS, linear
 
-MAX_DEGREE = 100
-MAX_TERMS = 1_000
 _SMALL = 60
 _ROUNDING = 1e-13
 
@@ -187,23 +186,6 @@ def integral(kernel: Kernel, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
         raise NotReducible("its integral to infinity does not converge")
     primitive = antiderivative(kernel)
     return add(value(primitive, upper), -value(primitive, lower))
-
-
-def linear(expr: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
-    """The slope and offset of an expression that is linear in ``x``, or None."""
-    if not expr.has(x):
-        return sp.S.Zero, expr
-    if expr == x:
-        return sp.S.One, sp.S.Zero
-    if expr.is_Add:
-        parts = [part for arg in expr.args if (part := linear(arg, x))]
-        if len(parts) == len(expr.args):
-            return add(*(slope for slope, _ in parts)), sp.Add(*(offset for _, offset in parts))
-    if expr.is_Mul:
-        constant, rest = expr.as_independent(x, as_Add=False)
-        if not rest.is_Mul and (inner := linear(rest, x)):
-            return constant * inner[0], constant * inner[1]
-    return None
 
 
 def expand(expr: sp.Expr, x: sp.Symbol) -> Kernel:

@@ -1,7 +1,7 @@
 """Cutting a formula into pieces without branches, and into products of separate factors."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,14 +9,13 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
-from fde.equations.reduce.exponentials import MAX_DEGREE, MAX_TERMS, Kernel, Term, expand, linear, neat
+from fde.equations.reduce.exponentials import Kernel, Term, expand, neat
 from fde.errors import NotReducible
 from fde.formulas import External, Table, as_piecewise, bind, breaks, switches, vectorized
+from fde.formulas.algebra import linear
 
 MAX_PIECES = 300
 _DRAWS = 4_000
-
-Product = tuple[sp.Expr, ...]
 
 
 class Grid:
@@ -181,64 +180,3 @@ def with_powers(expr: sp.Expr, x: sp.Symbol, params: Mapping[str, float]) -> tup
     used = {s: params[s.name] for part in deciding for s in part.free_symbols if s.name in params}
     values = {s.name: v for s, v in used.items()}
     return bind(expr, values), [sp.Eq(s, bind(s, values)) for s in used]
-
-
-def separate(expr: sp.Expr, kind: Callable[[sp.Basic], int | None], count: int) -> list[Product]:
-    """Write ``expr`` as a sum of products of ``count`` factors, one of each kind.
-
-    ``kind`` gives the place in the product for an expression that is all of one kind, and otherwise None.
-    """
-
-    def times(first: list[Product], second: list[Product]) -> list[Product]:
-        if len(first) * len(second) > MAX_TERMS:
-            raise NotReducible(f"it has more than {MAX_TERMS:,} terms when multiplied out")
-        return [tuple(x * y for x, y in zip(p, q, strict=True)) for p in first for q in second]
-
-    def halves(argument: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
-        parts = [sp.Mul(*product) for product in split(argument)]
-        if any(kind(part) is None for part in parts):
-            return None
-        first = [part for part in parts if kind(part) == kind(parts[0])]
-        return (sp.Add(*first), sp.Add(*(p for p in parts if p not in first))) if first != parts else None
-
-    def holds(condition: sp.Basic) -> sp.Expr:
-        if isinstance(condition, sp.And) and kind(condition) is None:
-            return sp.Mul(*map(holds, condition.args))
-        if kind(condition) is None:
-            raise NotReducible(f"the condition {condition} does not separate")
-        return sp.Piecewise((1, condition), (0, True))
-
-    def split(node: sp.Expr) -> list[Product]:
-        if (place := kind(node)) is not None:
-            return [tuple(node if i == place else sp.S.One for i in range(count))] if node != 0 else []
-        if node.is_Add:
-            groups = sp.sift(node.args, kind)
-            parts = [*groups.pop(None, []), *(sp.Add(*group) for group in groups.values())]
-            return [product for part in parts for product in split(part)]
-        if node.is_Mul or (node.is_Pow and node.exp.is_Integer and 0 < node.exp <= MAX_DEGREE):
-            products = [(sp.S.One,) * count]
-            for factor in node.args if node.is_Mul else [node.base] * int(node.exp):
-                products = times(products, split(factor))
-            return products
-        base, power = node.as_base_exp()
-        if node.is_Pow and power.is_number and len(products := split(base)) == 1:
-            return [tuple(factor**power for factor in products[0])]
-        if (node.is_Pow or node.func is sp.exp) and base.is_number and (two := halves(power)):
-            return times(split(base ** two[0]), split(base ** two[1]))
-        if isinstance(node, sp.sin | sp.cos) and (two := halves(node.args[0])):
-            (cos, sin), (x, y) = (sp.cos, sp.sin), two
-            if node.func is sin:
-                return split(sin(x) * cos(y)) + split(cos(x) * sin(y))
-            return split(cos(x) * cos(y)) + split(-sin(x) * sin(y))
-        if isinstance(node, sp.Piecewise):
-            products, remaining = [], sp.S.One
-            alike = kind(sp.Tuple(*(condition for _, condition in node.args))) is not None
-            for i, (formula, condition) in enumerate(node.args):
-                chosen = [(int(i == j), when) for j, (_, when) in enumerate(node.args)]
-                gate = sp.Piecewise(*chosen, (0, True)) if alike else remaining * holds(condition)
-                products += times(split(gate), split(formula))
-                remaining *= 1 - holds(condition)
-            return products
-        raise NotReducible(f"{node} does not separate into a sum of products")
-
-    return split(expr)

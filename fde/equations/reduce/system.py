@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fde.equations.arguments import by_name, history_of, impulses_of, with_inputs
+from fde.equations.arguments import by_name, history_of, impulses_of
+from fde.equations.base import parameters_in
 from fde.equations.reduce.anchors import Check, solve_anchored
 from fde.equations.reduce.derivation import Derivation, Step, characteristic, equation, rates
 from fde.equations.reduce.memory import Memory, Recall
 from fde.equations.system import System
 from fde.errors import AccuracyWarning, ModelError, SolverError
-from fde.formulas import TIME, bind, breaks, check_params, names_in, vectorized
+from fde.formulas import TIME, bind, breaks, names_in, require_values, vectorized
+from fde.inputs import mapping
+from fde.inputs import numbers as numbers_in
 from fde.numerics.arrays import Array
 from fde.solvers.history import History
 from fde.solvers.options import Options, check_options
-from fde.solvers.options import numbers as numbers_in
 from fde.solvers.python.driver import _adapted
 from fde.solvers.solution import Solution
 
@@ -93,23 +95,23 @@ class ReducedSystem(System, Derivation):
         history = 0.0 if history is None and self._formulas else history
         if not self._memories or self._is_whole(history, t_span):
             return System.solve(self, t_span, history, params=params, **options)
-        filled, numbers = with_inputs(given, params, strict=True)
-        if filled != given:
-            return (
-                type(self._source)(filled, self.params)
-                .reduce()
-                .solve(t_span, history, params=numbers, **options)
-            )
-        values = self.params | check_params(numbers)
+        filled, numbers = self._source._bind(params)
+        values = (
+            numbers
+            | self.params
+            | {str(x): numbers[str(x)] for x in mapping(params, "params") if str(x) in numbers}
+        )
+        if filled != given:  # a formula or a function has changed, so the reduction may too
+            self._source._check_changes(params, ())
+            return type(self._source)(filled, values).reduce().solve(t_span, history, **options)
         for condition in self._conditions:
             if bind(condition, values) is sp.false:
                 raise ModelError(
                     f"the reduction assumed {condition}; give the original these params and reduce it"
                 )
         history, rough, used = history_of(history, own, values)
-        check_params(numbers, {*self.params, *used, *names_in(*given.values())})
-        for name in sorted(names_in(*given.values()) - {*values, TIME.name, *own, *(f"{x}'" for x in own)}):
-            raise ModelError(f"unknown name {name!r}: give the missing parameter in params, or correct it")
+        self._source._check_changes(params, {*self.params, *used})
+        require_values(parameters_in(given), values, own)
         options["jumps"] = [
             *rough,
             *(() if options.get("jumps") is None else numbers_in(options["jumps"], "jumps")),

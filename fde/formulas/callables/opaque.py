@@ -11,24 +11,24 @@ from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning, ModelError
 from fde.numerics.arrays import Array
-from fde.numerics.sampling import find_breaks
+from fde.numerics.sampling import SKEW, find_breaks
+from fde.recording import collected_warnings
 
 AGES = ("a", "duration", "partner_age")
-_SKEW = 0.0137  # keeps the scan's edges off round numbers
 
 
 def _stretches(name: str) -> list[tuple[Array, bool]]:
     """The edges of the stretches to search, each with whether a failed search there deserves a warning."""
 
     def even(start: float, end: float, step: float) -> list[tuple[Array, bool]]:
-        edges = np.arange(start, end + step / 2, step) + _SKEW
+        edges = np.arange(start, end + step / 2, step) + SKEW
         return [(edges[i : i + 51], True) for i in range(0, edges.size - 1, 50)]
 
     def far(start: float, end: float) -> tuple[Array, bool]:
-        return np.geomspace(start + _SKEW, end + _SKEW, 40), False
+        return np.geomspace(start + SKEW, end + SKEW, 40), False
 
     if name in AGES:
-        return [(np.geomspace(1e-6, 1 + _SKEW, 30), True), *even(1, 151, 0.5), far(151, 1e5)]
+        return [(np.geomspace(1e-6, 1 + SKEW, 30), True), *even(1, 151, 0.5), far(151, 1e5)]
     if name == "t":
         between = [far(-1e5, -150), far(300, 1800), far(2300, 1e6)]
         return [*even(-150, 300, 1), *even(1800, 2300, 1), *between]
@@ -113,8 +113,7 @@ class Opaque:
             return (np.unique(self.function.x if isinstance(self.function, PPoly) else self.function.t),), ""
         found, doubt = [], ""
         slices = list(zip(*map(_typical, self.names), strict=True))[: 1 if len(self.names) == 1 else None]
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), collected_warnings():
             for i, name in enumerate(self.names):
                 points = np.empty(0)
                 for edges, matters in _stretches(name):

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from fde.formulas.callables.tracing import trace
 from fde.formulas.external import External
 from fde.formulas.numeric import vectorized
 from fde.formulas.parser import normalize
+from fde.recording import collected_warnings
 
 
 def from_callable(function: Callable[..., Any], what: str, default: sp.Symbol) -> sp.Expr:
@@ -27,8 +27,7 @@ def from_callable(function: Callable[..., Any], what: str, default: sp.Symbol) -
     names = _argument_names(function, what, default.name)
     symbols = [sp.Symbol(name) for name in names]
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), collected_warnings():
             expr = trace(function, symbols)
             expr = expr if expr.has(AppliedUndef) else normalize(expr)
             if not expr.has(sp.nan, sp.zoo) and _agrees(expr, function, symbols):

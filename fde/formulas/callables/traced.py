@@ -10,6 +10,8 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from fde.formulas.functions import BY_PYTHON_NAME
+
 _MOST_KNOTS = 300
 
 
@@ -79,35 +81,17 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> sp
 
 
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sp, name) for name in ["exp", "log", "sqrt", "sign", "floor", "erf", "erfc", "gamma"]},
-    **{name: getattr(sp, name) for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]},
-    **{
-        prefix + name: getattr(sp, f"a{name}")
-        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2"]
-        for prefix in ["a", "arc"]
-    },
-    **dict.fromkeys(["absolute", "fabs"], sp.Abs),
-    **dict.fromkeys(["maximum", "fmax", "max"], sp.Max),
-    **dict.fromkeys(["minimum", "fmin", "min"], sp.Min),
+    **{name: builtin.symbolic for name, builtin in BY_PYTHON_NAME.items()},
     **dict.fromkeys(["power", "pow", "float_power"], _power),
-    **dict.fromkeys(["lgamma", "gammaln"], sp.loggamma),
     **dict.fromkeys(["positive", "float", "float64"], operator.pos),
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
     "negative": operator.neg,
-    "remainder": sp.Mod,
     "floor_divide": lambda x, y: sp.floor(x / y),
-    "ceil": sp.ceiling,
     "square": lambda x: x**2,
-    "hypot": lambda x, y: sp.sqrt(x**2 + y**2),
     "exp2": lambda x: 2**x,
-    "expm1": lambda x: sp.exp(x) - 1,
-    "log1p": lambda x: sp.log(1 + x),
-    "log2": lambda x: sp.log(x, 2),
-    "log10": lambda x: sp.log(x, 10),
-    "expit": lambda x: 1 / (1 + sp.exp(-x)),
     "heaviside": lambda x, _: sp.Heaviside(x, 1),
     "less": sp.Lt,
     "less_equal": sp.Le,

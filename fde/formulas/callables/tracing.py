@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from fde.formulas.algebra import linear
 from fde.formulas.callables.traced import RULES, Traced, number
 
 _MOST_BRANCHES = 300
@@ -91,12 +92,11 @@ def _as_bound(condition: Any) -> tuple[sp.Symbol, sp.Expr, bool, bool] | None:
     if not isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge) or len(condition.free_symbols) != 1:
         return None
     (symbol,) = condition.free_symbols
-    offset, rest = (condition.lts - condition.gts).as_independent(symbol, as_Add=True)
-    slope, core = rest.as_independent(symbol, as_Add=False)
-    if core != symbol or not (slope.is_number and offset.is_number):
+    line = linear(condition.lts - condition.gts, symbol)
+    if not (line and line.slope.is_number and line.slope != 0 and line.offset.is_number):
         return None
-    below = bool(slope > 0)
-    return symbol, -offset / slope, isinstance(condition, sp.Le | sp.Ge) == below, below
+    below = bool(line.slope > 0)
+    return symbol, line.root, isinstance(condition, sp.Le | sp.Ge) == below, below
 
 
 class _Module:

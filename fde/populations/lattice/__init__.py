@@ -3,7 +3,3 @@
 Each lattice takes a symmetric, positive and conservative step of second order. With the model's breaks on
 its nodes the error runs in even powers of the step, so a few coarse lattices extrapolate to a high order.
 """
-
-from fde.populations.lattice.route import solve
-
-__all__ = ["solve"]

@@ -11,8 +11,9 @@ from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
 from fde.numerics.arrays import Array
 from fde.populations.lattice.fields import AXES, SNAP, Formula
-from fde.populations.lattice.survival import Survival, singular_part
+from fde.populations.lattice.survival import Survival
 from fde.populations.structure import Structure
+from fde.populations.survival import singular_mortality
 
 BUDGET = 60.0  # seconds of processor time for a run
 _PER_CELL, _PER_STOCK = 6e-9, 3e-4  # rough seconds for a step
@@ -47,7 +48,7 @@ class Plan:
         reaches = [self._reach(*source) for source in sources]
         self.reach = tuple(np.max([(0.0, 0.0), *reaches], axis=0))
         self.oldest = min(max(float(c.max_age) for c in compartments), self.reach[0] + self.length * _OVERRUN)
-        lives = [(c.survival, singular_part(c), float(c.max_age)) for c in compartments]
+        lives = [(c.survival, singular_mortality(c), float(c.max_age)) for c in compartments]
         self.mortalities = [c.mortality - life[1] for c, life in zip(compartments, lives, strict=True)]
         known = {x: Survival(*x, 2 * self.oldest + self.length) for x in set(lives) if x != (1, 0, math.inf)}
         self.survivals = [known.get(life) for life in lives]

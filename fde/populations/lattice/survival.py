@@ -10,7 +10,6 @@ from fde.formulas import AGE, breaks, vectorized
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import rule
 from fde.populations.lattice.fields import SNAP
-from fde.populations.structure import ZERO, Compartment
 
 
 class CellSurvival(NamedTuple):
@@ -20,16 +19,6 @@ class CellSurvival(NamedTuple):
     ratio: Array  # the share that passes into the entry from the one before
     hazard: Array  # the loss within it, jumps aside
     curve: "Survival"
-
-
-def singular_part(c: Compartment) -> sp.Expr:
-    """The terms of mortality that depend on age alone, if they are unbounded at birth or the maximum age."""
-    part = sp.Add(*(x for x in sp.Add.make_args(c.mortality) if x.free_symbols == {AGE}))
-    top = float(c.max_age)
-    near = np.array([1e-12, 1e-6])
-    ages = np.array([near, top * (1 - near) if math.isfinite(top) else near])
-    values = vectorized(part, [AGE], "mortality")(ages)
-    return part if (values[:, 0] > 1.5 * values[:, 1] + 1e-6).any() else ZERO
 
 
 class Survival:

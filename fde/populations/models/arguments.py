@@ -2,24 +2,28 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, TIME, formula, names_in
+from fde.formulas import AGE, TIME, Rate, formula, names_in
+from fde.inputs import mapping, require_known
 from fde.populations.checks import check_lag
 from fde.populations.structure import ONE, VARIABLES, Structure, Total
 
 SEXES = ("female", "male")
 
+RateBySex: TypeAlias = Rate | Mapping[str, Rate]
+"""One function for both sexes, or ``{"female": ..., "male": ...}``."""
+
 
 def read(value: Any, what: str, variables: Collection[str] = ("a", "t"), *, signed: bool = False) -> sp.Expr:
     """A formula that may name only some of age, time, duration and the partner's age."""
     expr = formula(value, what, default=AGE if "a" in variables else TIME)
-    for name in sorted(names_in(expr) & VARIABLES - set(variables)):
+    if misplaced := names_in(expr) & VARIABLES - set(variables):
         allowed = f"it may depend on {', '.join(variables)}" if variables else "it must be a constant"
-        raise ModelError(f"{what} cannot depend on {name!r}; {allowed}")
+        raise ModelError(f"{what} cannot depend on {min(misplaced)!r}; {allowed}")
     if expr.is_number and not signed and expr < 0:
         raise ModelError(f"{what} is negative ({float(expr):g}); it must be zero or more")
     if expr.is_infinite and variables:
@@ -28,23 +32,15 @@ def read(value: Any, what: str, variables: Collection[str] = ("a", "t"), *, sign
 
 
 def by_sex(
-    value: Any, what: str, variables: Collection[str] = ("a", "t"), **options: bool
+    value: Any, what: str, variables: Collection[str] = ("a", "t"), *, signed: bool = False
 ) -> dict[str, sp.Expr]:
     """One formula for both sexes, or a dict with one for each."""
     if not isinstance(value, Mapping):
-        return dict.fromkeys(SEXES, read(value, what, variables, **options))
-    for key in value:
-        if key not in SEXES:
-            raise ModelError(f"{what}: unknown sex {key!r}.{suggestion(key, SEXES)}")
+        return dict.fromkeys(SEXES, read(value, what, variables, signed=signed))
+    require_known(value, SEXES, f"{what}: unknown sex")
     if len(value) < 2:
         raise ModelError(f"{what} needs both 'female' and 'male'")
-    return {sex: read(value[sex], f"{what}[{sex!r}]", variables, **options) for sex in SEXES}
-
-
-def mapping(value: Any, what: str) -> Mapping[Any, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        raise ModelError(f"{what} must be a dict, not {type(value).__name__}")
-    return value or {}
+    return {sex: read(value[sex], f"{what}[{sex!r}]", variables, signed=signed) for sex in SEXES}
 
 
 def plain_total(compartments: Iterable[str]) -> Total:
@@ -61,8 +57,7 @@ def with_totals(
         if not str(name).isidentifier() or name in known or name in VARIABLES:
             raise ModelError(f"{what}: choose a name that formulas can use and that means nothing yet")
         if isinstance(weight, Mapping):
-            for part in weight.keys() - structure.parts.keys():
-                raise ModelError(f"{what}: unknown part {part!r}.{suggestion(part, structure.parts)}")
+            require_known(weight, structure.parts, f"{what}: unknown part")
             weights: dict[str, sp.Expr] = {}
             for part, value in weight.items():
                 for c in structure.parts[part]:
@@ -90,9 +85,10 @@ def _check_totals(structure: Structure) -> None:
     ]
     for c in structure.compartments:
         given += [c.initial, c.survival, c.max_age, c.past_births, c.past_migration]
-    for name in sorted(names_in(*set(given)) & set(structure.totals)):
+    if misplaced := names_in(*set(given)) & set(structure.totals):
         raise ModelError(
-            f"the total {name} can stand in rates and migration, not in initial data, survival or weights"
+            f"the total {min(misplaced)} can stand in rates and migration, "
+            "not in initial data, survival or weights"
         )
     for term, (name, lag) in structure.feedbacks().items():
         if len(term.args) > 1:

@@ -1,64 +1,81 @@
 """What the four population classes share: parameters, and the choice of a route."""
 
 import copy
-import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
-from importlib import import_module
-from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from sympy import sstr
 
-from fde.errors import AccuracyWarning, ModelError, SolverError, suggestion
-from fde.formulas import check_params
+from fde import inputs
+from fde.errors import AccuracyWarning, ModelError, SolverError, interruptible
+from fde.formulas import AGE, Parameters, Params, Rate
+from fde.inputs import Span
+from fde.pickling import Picklable
 from fde.populations.checks import check_values
+from fde.populations.routes import CHARACTERISTICS, RENEWAL, ROUTES, Progress, Route, require_support
 from fde.populations.run import Run, Trajectory
 from fde.populations.structure import VARIABLES, Structure
 
 if TYPE_CHECKING:
     from fde.equations.renewal import Renewal
+    from fde.populations.reduced.steps import Reduction
 
-# Each module has solve(structure, t_span, rtol, progress) -> Trajectory. The structure has its parameters
-# bound and its values checked. A route that does not apply raises ModelError. A SolverError carries the
-# Trajectory computed so far in .solution, and its end in .time.
-_ROUTES = {
-    "characteristics": "fde.populations.routes",
-    "fde": "fde.populations.renewal",
-    "reduced": "fde.populations.reduced.route",
-}
+_SHOWN_RATES, _SHOWN_WIDTH = 12, 107
 
 
-class Model:
-    """A population model: a `Structure` and the values of its parameters."""
+class Model(Picklable):
+    """A population model: a `Structure` and the values of its parameters.
 
-    def __init__(self, structure: Structure, params: Mapping[str, float] | None) -> None:
-        self.structure = structure
-        self.params = check_params(params)
-        for name in self.params:
-            if name in VARIABLES or name in structure.totals:
-                raise ModelError(
-                    f"params: {name!r} already means an age, a time or a total; choose another name"
-                )
+    Attributes
+    ----------
+    structure
+        The compartments and their rates, with the parameters that are not numbers written into them.
+    params : dict
+        The parameters that are numbers.
+    """
 
-    def with_params(self, params: Mapping[str, float] | None = None, /, **more: float) -> Self:
+    def __init__(self, structure: Structure, params: Params | None) -> None:
+        self._stated = structure
+        self._adopt(Parameters(params, structure.totals, AGE))
+
+    def _adopt(self, parameters: Parameters) -> None:
+        for name in [*parameters.numbers, *parameters.definitions]:
+            if name in VARIABLES:
+                raise ModelError(f"params: {name!r} already means an age or a time; choose another name")
+        self.params, self._definitions = parameters.numbers, parameters.definitions
+        self.structure = self._stated.mapped(parameters.expand) if self._definitions else self._stated
+
+    def with_params(self, params: Params | None = None, /, **more: Rate) -> Self:
         """A copy with some parameters changed."""
-        known = self.structure.unknowns() | set(self.params)
-        changed = copy.copy(self)
-        changed.params = self.params | check_params(params, known) | check_params(more, known)
-        return changed
+        changes = {**inputs.mapping(params, "params"), **more}
+        own = Parameters(self._definitions | self.params, self.structure.totals, AGE)
+        own.check_changes(changes, self.structure.unknowns())
+        changed, twin = own.updated(changes), copy.copy(self)
+        if changed.reads_like(own):
+            twin.params = changed.numbers
+        else:
+            twin._adopt(changed)
+        return twin
 
+    def _with_structure(self, structure: Structure) -> Self:
+        """A model of the same class and parameters, with other compartments or rates."""
+        twin = copy.copy(self)
+        twin._stated = twin.structure = structure
+        return twin
+
+    @interruptible()
     def simulate(
         self,
-        t_span: tuple[float, float],
+        t_span: Span,
         *,
         method: str = "auto",
         rtol: float = 1e-6,
-        params: Mapping[str, float] | None = None,
-        progress: Callable[[float], None] | None = None,
-    ) -> Run:
+        params: Params | None = None,
+        progress: Progress | None = None,
+    ) -> Run[Self]:
         """Follow the population over ``t_span``.
 
         Parameters
@@ -82,76 +99,66 @@ class Model:
         SolverError
             If the run cannot go on. Its ``solution`` is the run up to there.
         """
-        span = _span(t_span)
-        if method not in ("auto", *_ROUTES):
-            raise ModelError(f"unknown method {method!r}.{suggestion(method, ['auto', *_ROUTES])}")
-        if not (isinstance(rtol, Real) and 0 < rtol < 1):
-            raise ModelError(f"rtol must be a number between 0 and 1, not {rtol!r}")
-        model = self.with_params(params) if params else self
-        structure = _checked(self.structure, tuple(model.params.items()), span)
-        route = "characteristics" if method == "auto" else method
+        span, rtol = inputs.span(t_span), inputs.tolerance(rtol)
+        inputs.require_known([method], ["auto", *ROUTES], "unknown method")
+        model = self if params is None else self.with_params(params)
+        structure = _checked(model.structure, tuple(model.params.items()), span)
+        route = CHARACTERISTICS if method == "auto" else ROUTES[method]
+        require_support(route, structure, f'method="{route.name}"')
         try:
-            trajectory = import_module(_ROUTES[route]).solve(structure, span, rtol, progress)
+            trajectory = route.solve(structure, span, rtol, progress)
         except SolverError as error:
             if isinstance(error.solution, Trajectory) and error.time is not None:
-                error.solution = Run(model, structure, error.solution, (span[0], error.time), route)
+                error.solution = Run(model, structure, error.solution, (span[0], error.time), route.name)
             raise
-        for other in ("fde", "reduced") if method == "auto" else ():
-            if trajectory.error > rtol:
-                with suppress(ModelError, SolverError):
-                    second = import_module(_ROUTES[other]).solve(structure, span, rtol, None)
-                    route, trajectory = (other, second) if second.error <= rtol else (route, trajectory)
+        if method == "auto" and trajectory.error > rtol:
+            route, trajectory = next(_other_routes(structure, span, rtol), (route, trajectory))
         if not trajectory.error <= rtol:
-            message = (
-                f"method {route!r} reached a relative error of {trajectory.error:.1e}, not rtol = {rtol:g}"
-            )
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return Run(model, structure, trajectory, span, route)
+            reached = f"reached a relative error of {trajectory.error:.1e}, not rtol = {rtol:g}"
+            warnings.warn(f"method {route.name!r} {reached}", AccuracyWarning, stacklevel=3)
+        return Run(model, structure, trajectory, span, route.name)
 
-    def reduce(self) -> Any:
+    def reduce(self) -> "Reduction":
         """Derive the ODE or DDE system that the rates imply, or raise `NotReducible`."""
         from fde.populations.reduced.route import reduce_model
 
-        return reduce_model(self)
+        return reduce_model(self.structure, self.params)
 
     def renewal(self, start: float = 0.0) -> "Renewal":
         """The renewal equation for the births, where the rates are linear and do not vary in time.
 
         ``start`` is the time at which the initial data hold.
         """
-        from fde.populations.renewal import renewal_equation
+        from fde.populations.renewal.equation import renewal_equation
 
-        return renewal_equation(self, start)
+        require_support(RENEWAL, self.structure, "the renewal equation")
+        return renewal_equation(self.structure, self.params, start)
 
     def __repr__(self) -> str:
-        lines = [
+        rates = [
             f"{what}: {sstr(rate, full_prec=False)}" for what, rate in self.structure.rates() if rate != 0
         ]
-        lines = [line[:107] + "..." * (len(line) > 107) for line in lines[:12]] + ["..."] * (len(lines) > 12)
+        lines = [line if len(line) <= _SHOWN_WIDTH else f"{line[:_SHOWN_WIDTH]}..." for line in rates]
+        if len(lines) > _SHOWN_RATES:
+            lines[_SHOWN_RATES:] = ["..."]
         if self.params:
             lines.append("params: " + ", ".join(f"{name} = {value:g}" for name, value in self.params.items()))
         return "\n  ".join([type(self).__name__, *lines])
 
 
 @lru_cache(maxsize=4)
-def _checked(
-    structure: Structure, params: tuple[tuple[str, float], ...], span: tuple[float, float]
-) -> Structure:
+def _checked(structure: Structure, params: tuple[tuple[str, float], ...], span: Span) -> Structure:
     structure = structure.bound(dict(params))
     structure.require_values()
     check_values(structure, span)
     return structure
 
 
-def _span(t_span: Any) -> tuple[float, float]:
-    try:
-        start, end = map(float, t_span)
-    except (TypeError, ValueError):
-        raise ModelError(f"t_span must be two numbers, (start, end), not {t_span!r}") from None
-    if not (math.isfinite(start) and math.isfinite(end)):
-        raise ModelError(f"t_span must be finite, not {t_span!r}")
-    if end <= start:
-        raise ModelError(
-            f"t_span is reversed or empty: the end ({end:g}) must come after the start ({start:g})"
-        )
-    return start, end
+def _other_routes(structure: Structure, span: Span, rtol: float) -> Iterator[tuple[Route, Trajectory]]:
+    """The routes besides the characteristics that apply and meet the tolerance, with their results."""
+    for route in ROUTES.values():
+        if route is not CHARACTERISTICS and not route.obstacle(structure):
+            with suppress(ModelError, SolverError):
+                trajectory = route.solve(structure, span, rtol, None)
+                if trajectory.error <= rtol:
+                    yield route, trajectory

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import check_params
+from fde.formulas import AGE, Parameters, Params, Rate
 from fde.populations.models.arguments import with_totals
 from fde.populations.models.base import Model
 from fde.populations.models.population import Population
@@ -36,25 +37,28 @@ class Community(Model):
     def __init__(
         self,
         species: Mapping[str, Population],
-        params: Mapping[str, float] | None = None,
+        params: Params | None = None,
         *,
-        totals: Mapping[str, Any] | None = None,
-        past: Mapping[str, Any] | None = None,
+        totals: Mapping[str, Rate | Mapping[str, Rate]] | None = None,
+        past: Mapping[str, Rate] | None = None,
     ) -> None:
         structure, values = side_by_side(species, params, "species")
         super().__init__(with_totals(structure, totals, past), values)
         check_parts_named(self, "species")
 
 
-def side_by_side(members: Any, params: Any, kind: str) -> tuple[Structure, dict[str, float]]:
+def side_by_side(
+    members: Mapping[str, Population], params: Params | None, kind: str
+) -> tuple[Structure, dict[str, Any]]:
     """Join populations into one structure, with each one's names made its own."""
     if not isinstance(members, Mapping) or not members:
         raise ModelError(f"give each {kind} in a dict, as {{'name': Population(...)}}")
     for name, member in members.items():
         if not isinstance(name, str) or not name or not isinstance(member, Population):
             raise ModelError(f"the {kind} {name!r} needs a name that is text, and a Population")
-    values = check_params(params)
-    seen: dict[str, set[float]] = {key: {value} for key, value in values.items()}
+    shared = Parameters(params, default=AGE)
+    values = shared.definitions | shared.numbers
+    seen: dict[str, set[Any]] = {key: {shared.numbers.get(key)} for key in values}
     for member in members.values():
         for key, value in member.params.items():
             seen.setdefault(key, set()).add(value)
@@ -65,12 +69,13 @@ def side_by_side(members: Any, params: Any, kind: str) -> tuple[Structure, dict[
         local = {key: f"{key}_{name}" for key in member.params if len(seen[key]) > 1}
         local |= {key: f"{key}_{name}" for key in member.structure.totals}
         values |= {local.get(key, key): value for key, value in member.params.items()}
-        own = member.structure.mapped(lambda expr, local=local: renamed(expr, local))
-        compartments += [replace(c, name=f"{name} {c.name}") for c in own.compartments]
-        births += [Birth(f"{name} {b.source}", f"{name} {b.target}", b.rate) for b in own.births]
+        own = member.structure.mapped(partial(renamed, names=local))
+        placed = {c.name: c.recast(part=name) for c in own.compartments}
+        compartments += placed.values()
+        births += [Birth(placed[b.source].name, placed[b.target].name, b.rate) for b in own.births]
         for key, total in own.totals.items():
-            totals[local[key]] = replace(total, weights={f"{name} {c}": w for c, w in total.weights.items()})
-        parts[name] = tuple(f"{name} {c}" for c in own.names)
+            totals[local[key]] = replace(total, weights={placed[c].name: w for c, w in total.weights.items()})
+        parts[name] = tuple(c.name for c in placed.values())
     return Structure(tuple(compartments), tuple(births), (), totals, parts), values
 
 

@@ -1,13 +1,13 @@
 """Singles who form pairs: the models of Hadeler and Skakauskas."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import sympy as sp
 
-from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, PARTNER_AGE
-from fde.populations.models.arguments import SEXES, by_sex, plain_total, read, with_totals
+from fde.errors import ModelError
+from fde.formulas import AGE, PARTNER_AGE, Params, Rate
+from fde.inputs import require_known
+from fde.populations.models.arguments import SEXES, RateBySex, by_sex, plain_total, read, with_totals
 from fde.populations.models.base import Model
 from fde.populations.structure import Birth, Compartment, Flow, Mating, Structure, Total
 
@@ -48,22 +48,21 @@ class Pairs(Model):
     def __init__(
         self,
         mating: str = "harmonic",
-        maturation: Any = 0,
-        pairing: Any = 0,
-        divorce: Any = 0,
-        fertility: Any = 0,
-        mortality: Any = 0,
-        paired_mortality: Any = None,
-        initial: Any = 0,
-        initial_pairs: Any = 0,
-        weights: tuple[Any, Any] = (0.5, 0.5),
-        params: Mapping[str, float] | None = None,
+        maturation: float | str | sp.Expr = 0,
+        pairing: Rate = 0,
+        divorce: Rate = 0,
+        fertility: RateBySex = 0,
+        mortality: RateBySex = 0,
+        paired_mortality: RateBySex | None = None,
+        initial: RateBySex = 0,
+        initial_pairs: Rate = 0,
+        weights: tuple[Rate, Rate] = (0.5, 0.5),
+        params: Params | None = None,
         *,
-        totals: Mapping[str, Any] | None = None,
-        past: Mapping[str, Any] | None = None,
+        totals: Mapping[str, Rate | Mapping[str, Rate]] | None = None,
+        past: Mapping[str, Rate] | None = None,
     ) -> None:
-        if mating not in _MATINGS:
-            raise ModelError(f"unknown mating {mating!r}.{suggestion(mating, _MATINGS)}")
+        require_known([mating], _MATINGS, "unknown mating")
         if not isinstance(weights, tuple | list) or len(weights) != 2:
             raise ModelError(f"weights must be two, the females' and the males', not {weights!r}")
         self.mating = mating
@@ -107,15 +106,12 @@ def _same_age(law: Mating, sexed: Mapping[str, Mapping[str, sp.Expr]], couples: 
             raise ModelError(f"same-age mating needs one {what} for both sexes; use mating='harmonic'")
     her = {what: rates["female"] for what, rates in sexed.items()}
     compartments = (
-        Compartment("singles", her["mortality"], initial=her["initial"], people=2),
-        Compartment("pairs", her["paired_mortality"], initial=couples, people=2),
+        Compartment("singles", her["mortality"], initial=her["initial"], people=2, part="singles"),
+        Compartment("pairs", her["paired_mortality"], initial=couples, people=2, part="pairs"),
     )
+    pairing = sp.Piecewise((0, law.maturation > AGE), (law.rate, True)) if law.maturation != 0 else law.rate
     flows = (
-        Flow(
-            "singles",
-            "pairs",
-            sp.Piecewise((0, law.maturation > AGE), (law.rate, True)) if law.maturation != 0 else law.rate,
-        ),
+        Flow("singles", "pairs", pairing),
         Flow("pairs", "singles", law.divorce + her["paired_mortality"]),
     )
     parts = {"female": ("singles",), "male": ("singles",), "pairs": ("pairs",)}
@@ -127,8 +123,10 @@ def _harmonic(law: Mating, sexed: Mapping[str, Mapping[str, sp.Expr]], couples: 
     if couples != 0 and not couples.has(PARTNER_AGE):
         raise ModelError("with harmonic mating initial_pairs is a density by both ages, a and partner_age")
     compartments = (
-        *(Compartment(sex, sexed["mortality"][sex], initial=sexed["initial"][sex]) for sex in SEXES),
-        Compartment("pairs", law.female_mortality + law.male_mortality, initial=couples, people=2),
+        *(Compartment(sex, sexed["mortality"][sex], initial=sexed["initial"][sex], sex=sex) for sex in SEXES),
+        Compartment(
+            "pairs", law.female_mortality + law.male_mortality, initial=couples, people=2, part="pairs"
+        ),
     )
     parts = {c.name: (c.name,) for c in compartments}
     births = tuple(Birth("pairs", sex, sexed["fertility"][sex]) for sex in SEXES)

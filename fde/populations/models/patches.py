@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import sympy as sp
 
-from fde.errors import ModelError, suggestion
-from fde.populations.models.arguments import mapping, read, with_totals
+from fde.errors import ModelError
+from fde.formulas import Params, Rate
+from fde.inputs import mapping, require_known
+from fde.populations.models.arguments import read, with_totals
 from fde.populations.models.base import Model
 from fde.populations.models.community import check_parts_named, renamed, side_by_side
 from fde.populations.models.population import Population
-from fde.populations.structure import ONE, ZERO, Birth, Compartment, Flow, Structure
+from fde.populations.structure import ONE, Birth, Flow, Structure
 
 _WITH_DURATION = ("a", "t", "duration")
 
@@ -41,111 +42,92 @@ class Patches(Model):
     def __init__(
         self,
         patches: Mapping[str, Population],
-        moves: Mapping[tuple[str, str], Any] | None = None,
-        migrant_moves: Mapping[tuple[str, str], Any] | None = None,
-        migrant_fertility: Mapping[str, Any] | None = None,
-        migrant_mortality: Mapping[str, Any] | None = None,
-        params: Mapping[str, float] | None = None,
+        moves: Mapping[tuple[str, str], Rate] | None = None,
+        migrant_moves: Mapping[tuple[str, str], Rate] | None = None,
+        migrant_fertility: Mapping[str, Rate] | None = None,
+        migrant_mortality: Mapping[str, Rate] | None = None,
+        params: Params | None = None,
         *,
-        initial_migrants: Mapping[str, Any] | None = None,
-        totals: Mapping[str, Any] | None = None,
-        past: Mapping[str, Any] | None = None,
+        initial_migrants: Mapping[str, Rate] | None = None,
+        totals: Mapping[str, Rate | Mapping[str, Rate]] | None = None,
+        past: Mapping[str, Rate] | None = None,
     ) -> None:
         joined, values = side_by_side(patches, params, "patch")
-        sexes = {tuple(patch.structure.parts) for patch in patches.values()}
-        if len(sexes) > 1:
+        if len({tuple(patch.structure.parts) for patch in patches.values()}) > 1:
             raise ModelError("give sex_ratio in every patch or in none")
-        prefixes = [f"{sex} " for sex in sexes.pop()] or [""]
+        reader = _Reader(patches, {*values, *joined.totals})
+        first = reader.by_pair(moves, "moves", ("a", "t"))
+        onward = first | reader.by_pair(migrant_moves, "migrant_moves", _WITH_DURATION)
+        fertility = reader.by_patch(migrant_fertility, "migrant_fertility")
+        mortality = reader.by_patch(migrant_mortality, "migrant_mortality")
+        initial = reader.by_patch(initial_migrants, "initial_migrants")
 
-        def local(value: Any, what: str, patch: Any, variables: tuple[str, ...] = _WITH_DURATION) -> sp.Expr:
-            if patch not in patches:
-                raise ModelError(f"{what}: there is no patch {patch!r}.{suggestion(patch, patches)}")
-            own = [*patches[patch].structure.totals, *patches[patch].params]
-            names = {
-                key: f"{key}_{patch}"
-                for key in own
-                if f"{key}_{patch}" in values.keys() | joined.totals.keys()
-            }
-            return renamed(read(value, what, variables), names)
-
-        def by_patch(given: Any, what: str) -> dict[str, sp.Expr]:
-            return {
-                patch: local(value, f"{what}[{patch!r}]", patch)
-                for patch, value in mapping(given, what).items()
-            }
-
-        def by_pair(given: Any, what: str, variables: tuple[str, ...]) -> dict[tuple[str, str], sp.Expr]:
-            rates = {}
-            for pair, value in mapping(given, what).items():
-                if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
-                    raise ModelError(
-                        f"{what} is keyed by two different patches, (origin, destination), not {pair!r}"
-                    )
-                local(0, what, pair[1])
-                rates[pair] = local(value, f"{what}[{pair!r}]", pair[0], variables)
-            return rates
-
-        first = by_pair(moves, "moves", ("a", "t"))
-        onward = first | by_pair(migrant_moves, "migrant_moves", _WITH_DURATION)
-        structure = _with_migrants(
-            joined,
-            patches,
-            prefixes,
-            by_patch(migrant_fertility, "migrant_fertility"),
-            by_patch(migrant_mortality, "migrant_mortality"),
-            by_patch(initial_migrants, "initial_migrants"),
-        )
-        flows = tuple(
-            Flow(f"{origin} {sex}{group}", f"{destination} {sex}migrants", rate)
-            for group, rates in (("natives", first), ("migrants", onward))
-            for (origin, destination), rate in rates.items()
-            for sex in prefixes
-            if rate != 0
-        )
-        super().__init__(with_totals(replace(structure, flows=flows), totals, past), values)
+        structure = joined.with_migrants()
+        compartments = []
+        for c in structure.compartments:
+            if c.migrant and c.part in mortality:
+                c = replace(c, mortality=mortality[c.part], survival=ONE)
+            if c.migrant and c.part in initial:
+                if c.initial != 0:
+                    raise ModelError(f"initial_migrants of {c.part!r} is given twice")
+                c = replace(c, initial=initial[c.part] / (2 if c.sex else 1))
+            compartments.append(c)
+        births = []
+        for birth in sorted(structure.births, key=lambda birth: _place(structure, birth)):
+            mother, child = structure[birth.source], structure[birth.target]
+            if mother.migrant and mother.part in fertility:
+                birth = replace(birth, rate=fertility[mother.part] * patches[mother.part]._newborn[child.sex])
+            births.append(birth)
+        flows = _moves(structure, first, migrant=False) + _moves(structure, onward, migrant=True)
+        structure = replace(structure, compartments=tuple(compartments), births=tuple(births), flows=flows)
+        super().__init__(with_totals(structure, totals, past), values)
         check_parts_named(self, "patch")
 
 
-def _with_migrants(
-    joined: Structure,
-    patches: Mapping[str, Population],
-    prefixes: list[str],
-    fertility: Mapping[str, sp.Expr],
-    mortality: Mapping[str, sp.Expr],
-    initial: Mapping[str, sp.Expr],
-) -> Structure:
-    """Give every patch a compartment of migrants, with the rates that are their own."""
-    known = {c.name: c for c in joined.compartments}
-    twins = {f"{p} {sex}natives": (p, f"{p} {sex}migrants") for p in patches for sex in prefixes}
-    compartments: list[Compartment] = []
-    for name, (patch, twin) in twins.items():
-        natives = known[name]
-        migrants = known.get(twin) or replace(
-            natives, name=twin, initial=ZERO, past_births=ZERO, migrant=True
-        )
-        if patch in mortality:
-            migrants = replace(migrants, mortality=mortality[patch], survival=ONE)
-        if patch in initial:
-            if migrants.initial != 0:
-                raise ModelError(f"initial_migrants of {patch!r} is given twice")
-            migrants = replace(migrants, initial=initial[patch] / len(prefixes))
-        compartments += [natives, migrants]
-    births = [birth for birth in joined.births if birth.source in twins]
-    for birth in births.copy():
-        patch, twin = twins[birth.source]
-        rate = birth.rate
-        if patch in fertility:
-            rate = fertility[patch] * patches[patch]._newborn[birth.target.removeprefix(f"{patch} ")]
-        births.append(Birth(twin, birth.target, rate))
-    totals = {
-        key: replace(
-            total,
-            weights={**{twins[c][1]: w for c, w in total.weights.items() if c in twins}, **total.weights},
-        )
-        for key, total in joined.totals.items()
-    }
-    parts = {
-        p: tuple(f"{p} {sex}{group}" for sex in prefixes for group in ("natives", "migrants"))
-        for p in patches
-    }
-    return Structure(tuple(compartments), tuple(births), (), totals, parts)
+class _Reader:
+    """Reads rates that are given by patch, in which ``P`` and a patch's own parameters are that patch's."""
+
+    def __init__(self, patches: Mapping[str, Population], joint_names: set[str]) -> None:
+        self.patches, self.joint_names = patches, joint_names
+
+    def by_patch(self, given: Mapping[str, Rate] | None, what: str) -> dict[str, sp.Expr]:
+        rates = mapping(given, what)
+        require_known(rates, self.patches, f"{what}: there is no patch")
+        return {
+            patch: self._local(rates[patch], f"{what}[{patch!r}]", patch, _WITH_DURATION) for patch in rates
+        }
+
+    def by_pair(
+        self, given: Mapping[tuple[str, str], Rate] | None, what: str, variables: tuple[str, ...]
+    ) -> dict[tuple[str, str], sp.Expr]:
+        rates = {}
+        for pair, value in mapping(given, what).items():
+            if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+                raise ModelError(
+                    f"{what} is keyed by two different patches, (origin, destination), not {pair!r}"
+                )
+            require_known(pair, self.patches, f"{what}: there is no patch")
+            rates[pair] = self._local(value, f"{what}[{pair!r}]", pair[0], variables)
+        return rates
+
+    def _local(self, value: Rate, what: str, patch: str, variables: tuple[str, ...]) -> sp.Expr:
+        own = [*self.patches[patch].structure.totals, *self.patches[patch].params]
+        names = {key: f"{key}_{patch}" for key in own if f"{key}_{patch}" in self.joint_names}
+        return renamed(read(value, what, variables), names)
+
+
+def _place(structure: Structure, birth: Birth) -> tuple[bool, int]:
+    """Births are listed with the natives' first, in the order of the patches."""
+    return structure[birth.source].migrant, structure.names.index(birth.source)
+
+
+def _moves(structure: Structure, rates: Mapping[tuple[str, str], sp.Expr], migrant: bool) -> tuple[Flow, ...]:
+    """The flows of natives, or of migrants. Each sex moves at the same rate, and arrives as migrants."""
+    names = {(c.part, c.sex, c.migrant): c.name for c in structure.compartments}
+    sexes = dict.fromkeys(c.sex for c in structure.compartments)
+    return tuple(
+        Flow(names[origin, sex, migrant], names[destination, sex, True], rate)
+        for (origin, destination), rate in rates.items()
+        for sex in sexes
+        if rate != 0
+    )

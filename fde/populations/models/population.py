@@ -1,17 +1,15 @@
 """One population of one or two sexes: McClamroch's model, and Gurtin and MacCamy's."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
 from fde.errors import ModelError
-from fde.populations.models.arguments import SEXES, by_sex, plain_total, read, with_totals
+from fde.formulas import Params, Rate
+from fde.populations.models.arguments import SEXES, RateBySex, by_sex, plain_total, read, with_totals
 from fde.populations.models.base import Model
+from fde.populations.models.theorems import Compatibility, GrowthBound, compatibility, growth_bound
 from fde.populations.structure import ONE, ZERO, Birth, Compartment, Structure
-
-if TYPE_CHECKING:
-    from fde.populations.models.theorems import Compatibility, GrowthBound
 
 
 class Population(Model):
@@ -56,20 +54,20 @@ class Population(Model):
 
     def __init__(
         self,
-        fertility: Any = 0,
-        mortality: Any = None,
-        initial: Any = None,
-        migration: Any = None,
-        max_age: Any = None,
-        params: Mapping[str, float] | None = None,
+        fertility: Rate = 0,
+        mortality: RateBySex | None = None,
+        initial: RateBySex | None = None,
+        migration: RateBySex | None = None,
+        max_age: RateBySex | None = None,
+        params: Params | None = None,
         *,
-        survival: Any = None,
-        past_births: Any = None,
-        past_migration: Any = None,
-        initial_migrants: Any = None,
-        sex_ratio: Any = None,
-        totals: Mapping[str, Any] | None = None,
-        past: Mapping[str, Any] | None = None,
+        survival: RateBySex | None = None,
+        past_births: RateBySex | None = None,
+        past_migration: RateBySex | None = None,
+        initial_migrants: RateBySex | None = None,
+        sex_ratio: Rate | None = None,
+        totals: Mapping[str, Rate | Mapping[str, Rate]] | None = None,
+        past: Mapping[str, Rate] | None = None,
     ) -> None:
         if mortality is not None and survival is not None:
             raise ModelError("give mortality or survival, not both")
@@ -77,78 +75,88 @@ class Population(Model):
             raise ModelError("give initial or past_births, not both")
         if initial_migrants is not None and past_migration is not None:
             raise ModelError("give initial_migrants or past_migration, not both")
-        if sex_ratio is None:
-            sexes, newborn = ("",), {"": ONE}
-        else:
-            ratio = read(sex_ratio, "sex_ratio", ("t",))
-            sexes, newborn = SEXES, {"female": 1 / (1 + ratio), "male": ratio / (1 + ratio)}  # type: ignore[assignment]
-
-        def each(value: Any, what: str, variables: str, absent: sp.Expr = ZERO, share: Any = None) -> Any:
-            if value is None:
-                return dict.fromkeys(sexes, absent)
-            signed = "migra" in what
-            if sex_ratio is None:
-                if isinstance(value, Mapping):
-                    raise ModelError(
-                        f"{what} is given by sex: add sex_ratio for two sexes, or choose one sex"
-                    )
-                return {"": read(value, what, tuple(variables), signed=signed)}
-            split = by_sex(value, what, tuple(variables), signed=signed)
-            return (
-                split
-                if share is None or isinstance(value, Mapping)
-                else {s: split[s] * share[s] for s in sexes}
-            )
-
-        half = dict.fromkeys(SEXES, sp.S.Half)
-        life = {
-            "mortality": each(mortality, "mortality", "at"),
-            "survival": each(survival, "survival", "a", ONE),
-            "max_age": each(max_age, "max_age", "", sp.oo),
-        }
-        natives = {
-            "initial": each(initial, "initial", "a", share=half),
-            "past_births": each(past_births, "past_births", "t", share=newborn),
-        }
-        migrants = {
-            "initial": each(initial_migrants, "initial_migrants", "a", share=half),
-            "migration": each(migration, "migration", "at", share=half),
-            "past_migration": each(past_migration, "past_migration", "at", share=half),
-        }
-        groups = {"natives": natives}
-        if any(expr != 0 for data in migrants.values() for expr in data.values()):
-            groups["migrants"] = migrants
-        parts = {sex: tuple(f"{sex} {group}".strip() for group in groups) for sex in sexes}
-        compartments = tuple(
-            Compartment(
-                name, migrant=data is migrants, **{key: value[sex] for key, value in (life | data).items()}
-            )
-            for sex in sexes
-            for name, data in zip(parts[sex], groups.values(), strict=True)
-        )
         if isinstance(fertility, Mapping):
             raise ModelError("fertility is one rate, births of both sexes per woman; sex_ratio splits them")
+        sexes = _Sexes(sex_ratio)
+        life = {
+            "mortality": sexes.rates(mortality, "mortality", ("a", "t")),
+            "survival": sexes.rates(1 if survival is None else survival, "survival", ("a",)),
+            "max_age": sexes.rates(sp.oo if max_age is None else max_age, "max_age", ()),
+        }
+        natives = life | {
+            "initial": sexes.people(initial, "initial", ("a",)),
+            "past_births": sexes.people(past_births, "past_births", ("t",), shares=sexes.newborn),
+        }
+        arrivals = {
+            "initial": sexes.people(initial_migrants, "initial_migrants", ("a",), signed=True),
+            "migration": sexes.people(migration, "migration", ("a", "t"), signed=True),
+            "past_migration": sexes.people(past_migration, "past_migration", ("a", "t"), signed=True),
+        }
+        origins = {False: natives}  # by whether they are migrants
+        if any(expr != 0 for given in arrivals.values() for expr in given.values()):
+            origins[True] = life | arrivals
+        compartments = tuple(
+            Compartment.of("", sex, migrant, **{field: given[sex] for field, given in fields.items()})
+            for sex in sexes.newborn
+            for migrant, fields in origins.items()
+        )
         rate = read(fertility, "fertility")
         births = tuple(
-            Birth(mother, parts[sex][0], rate * newborn[sex]) for mother in parts[sexes[0]] for sex in sexes
+            Birth(mother.name, child.name, rate * sexes.newborn[child.sex])
+            for mother in compartments
+            if mother.sex != "male"
+            for child in compartments
+            if not child.migrant
         )
-        self._newborn = {parts[sex][0]: newborn[sex] for sex in sexes}
-        parts.pop("", None)
+        self._newborn = sexes.newborn
+        parts = {sex: tuple(c.name for c in compartments if c.sex == sex) for sex in sexes.newborn if sex}
         plain = {"P": plain_total(c.name for c in compartments)}
         plain |= {f"P_{sex}": plain_total(names) for sex, names in parts.items()}
         super().__init__(with_totals(Structure(compartments, births, (), plain, parts), totals, past), params)
 
-    def compatibility(self, start: float = 0.0) -> "Compatibility":
+    def compatibility(self, start: float = 0.0) -> Compatibility:
         """Whether the initial density meets Gurtin and MacCamy's conditions (2.3) and (2.24).
 
         If not, the density has a jump, or a kink, along the cohort born at the start.
         """
-        from fde.populations.models.theorems import compatibility
-
         return compatibility(self.structure.bound(self.params), start)
 
-    def growth_bound(self, t_span: tuple[float, float] = (0.0, 100.0)) -> "GrowthBound":
+    def growth_bound(self, t_span: tuple[float, float] = (0.0, 100.0)) -> GrowthBound:
         """Gurtin and MacCamy's bound (2.19) on the total and the births, from the extremes of the rates."""
-        from fde.populations.models.theorems import growth_bound
-
         return growth_bound(self.structure.bound(self.params), t_span)
+
+
+class _Sexes:
+    """Reads arguments for two sexes, or for one whose name is empty. ``newborn`` has their shares."""
+
+    def __init__(self, sex_ratio: Rate | None) -> None:
+        self.newborn = {"": ONE}
+        if sex_ratio is not None:
+            ratio = read(sex_ratio, "sex_ratio", ("t",))
+            self.newborn = {"female": 1 / (1 + ratio), "male": ratio / (1 + ratio)}
+
+    def rates(
+        self, value: RateBySex | None, what: str, variables: tuple[str, ...], signed: bool = False
+    ) -> dict[str, sp.Expr]:
+        """A formula for each sex. One that is given for both holds for each."""
+        if value is None:
+            return dict.fromkeys(self.newborn, ZERO)
+        if len(self.newborn) > 1:
+            return by_sex(value, what, variables, signed=signed)
+        if isinstance(value, Mapping):
+            raise ModelError(f"{what} is given by sex: add sex_ratio for two sexes, or choose one sex")
+        return {"": read(value, what, variables, signed=signed)}
+
+    def people(
+        self,
+        value: RateBySex | None,
+        what: str,
+        variables: tuple[str, ...],
+        signed: bool = False,
+        shares: Mapping[str, sp.Expr] | None = None,
+    ) -> dict[str, sp.Expr]:
+        """A number of people for each sex. One that is given for both is split: by ``shares``, or evenly."""
+        each = self.rates(value, what, variables, signed)
+        if len(each) == 1 or isinstance(value, Mapping):
+            return each
+        return {sex: each[sex] * (shares[sex] if shares else sp.S.Half) for sex in SEXES}

@@ -13,9 +13,10 @@ from fde.equations.reduce.basis import Atom, Weight
 from fde.equations.reduce.derivation import unused
 from fde.equations.reduce.exponentials import ONE as CONSTANT
 from fde.equations.reduce.exponentials import add, neat
-from fde.equations.reduce.pieces import Grid, separate, with_powers
+from fde.equations.reduce.pieces import Grid, with_powers
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, names_in
+from fde.formulas.algebra import separate
 from fde.populations.reduced.pairs import HIS_PAIRS, PAIRS, by_own_age, vanishes_below
 from fde.populations.reduced.survival import Decline, decline, kernel_of
 from fde.populations.structure import ONE, ZERO, Compartment, Structure

@@ -11,9 +11,10 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from fde.equations.reduce.derivation import unused
-from fde.equations.reduce.pieces import Grid, separate
+from fde.equations.reduce.pieces import Grid
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, External, breaks, names_in, vectorized
+from fde.formulas.algebra import separate
 from fde.numerics.adapt import integrate_rows
 from fde.populations.structure import ONE, ZERO, Compartment, Flow, Structure, Total
 

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -28,14 +27,14 @@ _FINEST = 5e-14
 _SAMPLES = 257
 
 
-def reduce_model(model: Any) -> Reduction:
+def reduce_model(structure: Structure, params: dict[str, float]) -> Reduction:
     """The reduction of any population class. Parameters stay symbolic unless it takes their values."""
     try:
-        return Reduction(Equations(Form(model.structure, model.params)), model.params)
+        return Reduction(Equations(Form(structure, params)), params)
     except NotReducible:
-        if not model.structure.unknowns() & set(model.params):
+        if not structure.unknowns() & set(params):
             raise
-    return Reduction(Equations(Form(model.structure.bound(model.params), {})), {})
+    return Reduction(Equations(Form(structure.bound(params), {})), {})
 
 
 def solve(

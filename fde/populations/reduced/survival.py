@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from fde.equations.reduce.exponentials import MAX_DEGREE, Kernel, add, expand, neat, probe
+from fde.equations.reduce.exponentials import Kernel, add, expand, neat, probe
 from fde.equations.reduce.pieces import Grid, written
 from fde.errors import NotReducible
 from fde.formulas import AGE
+from fde.formulas.algebra import MAX_DEGREE
 from fde.populations.structure import ONE, ZERO, Compartment
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from fde.errors import ModelError
-from fde.formulas import DURATION
 from fde.numerics.adapt import fit
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
@@ -21,21 +20,6 @@ from fde.solvers.volterra.memories import Convolution
 from fde.solvers.volterra.stepper import Equation, Past, Stepper
 
 _MOST_BREAKS = 600
-
-
-def require_linear(structure: Structure, what: str) -> None:
-    """Raise, saying why, unless the births obey a linear renewal equation with a fixed kernel."""
-    reasons = [f"a rate depends on the total {term}" for term in structure.feedbacks()]
-    reasons += ["harmonic mating is not linear"] * bool(structure.mating)
-    reasons += [f"{rate} varies in time" for rate in structure.varies_in_time()]
-    reasons += ["a rate or a density depends on duration"] * any(
-        e.has(DURATION) for e in structure.expressions()
-    )
-    if reasons:
-        raise ModelError(
-            f"{what} needs linear rates that depend on age alone, but {reasons[0]}; "
-            'simulate with method="characteristics"'
-        )
 
 
 class Births:

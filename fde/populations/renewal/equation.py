@@ -1,8 +1,8 @@
 """A population's renewal equation as a `Renewal` that can be read, differentiated and solved."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
@@ -17,28 +17,24 @@ from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, doubling
 from fde.numerics.piecewise import Curve
 from fde.populations.checks import check_values
-from fde.populations.renewal.births import Births, require_linear
+from fde.populations.renewal.births import Births
 from fde.populations.renewal.profiles import FLOOR
-from fde.populations.structure import ZERO, Compartment, Structure
-
-if TYPE_CHECKING:
-    from fde.populations.models.base import Model
+from fde.populations.structure import ZERO, Structure
+from fde.populations.survival import closed_survival
 
 _RTOL = 1e-12
 _OLDEST = 2.0**14  # how far a computed kernel is followed when ages have no end
 
 
-def renewal_equation(model: "Model", start: float = 0.0) -> Renewal:
+def renewal_equation(structure: Structure, values: Mapping[str, float], start: float = 0.0) -> Renewal:
     """B(t) = g(t) + the integral of h(s) B(t - s) back to ``start``, for each kind of newborn."""
-    structure = model.structure
-    require_linear(structure, "the renewal equation")
     targets = list(dict.fromkeys(birth.target for birth in structure.births))
     names = ["_".join(["B", *structure[target].kind.split()]) for target in targets]
-    survivals = [_survival(structure[target]) for target in targets]
+    survivals = [closed_survival(structure[target]) for target in targets]
     hidden = is_opaque(*(birth.rate for birth in structure.births), *filter(None, survivals))
     closed = not (structure.flows or hidden or None in survivals)
     if not closed:  # the jumps of a computed kernel must be known before it is differentiated
-        structure = structure.bound(model.params)
+        structure = structure.bound(values)
         structure.require_values()
     params = sorted(structure.unknowns())
     if clash := set(names) & set(params):
@@ -57,7 +53,7 @@ def renewal_equation(model: "Model", start: float = 0.0) -> Renewal:
         oldest = reach if math.isfinite(reach) else _OLDEST / (32 if structure.flows else 1)
         for (i, j), (curve, cuts) in Births(empty, start, oldest, _RTOL).kernels().items():
             kernels[i, j] = _Known.of(_Kernel(curve, cuts), f"h{names[i][1:]}{names[j][1:]}", s)
-    own = {name: model.params[name] for name in params if name in model.params}
+    own = {name: values[name] for name in params if name in values}
     forcing = _Forcing(structure, params, start, own)
     equations = {
         name: _Known.of(_Component(forcing, i), "g" + name[1:], TIME, *map(sp.Symbol, params))
@@ -67,22 +63,6 @@ def renewal_equation(model: "Model", start: float = 0.0) -> Renewal:
         past = sp.Function(names[j])(TIME - s)
         equations[names[i]] += sp.Integral(kernel * past, (s, 0, TIME - start if start else TIME))
     return Renewal(equations, own)
-
-
-def _survival(c: Compartment) -> sp.Expr | None:
-    """The survival in closed form, where mortality is a sum of powers and exponentials of age."""
-    hazard = sp.S.Zero
-    for term in sp.Add.make_args(sp.expand_mul(c.mortality)):
-        factor, shape = term.as_independent(AGE, as_Add=False)
-        base, power = shape.as_base_exp()
-        if shape == 1 or (base == AGE and power.is_number and power > -1):
-            hazard += term * AGE / (1 if shape == 1 else power + 1)
-        elif base == sp.E and not power.has(External) and not power.diff(AGE).has(AGE):
-            hazard += factor * (shape - shape.subs(AGE, 0)) / power.diff(AGE)
-        else:
-            return None
-    survival = c.survival * sp.exp(-hazard)
-    return survival if c.max_age == sp.oo else sp.Piecewise((survival, c.max_age > AGE), (0, True))
 
 
 class _Kernel:

@@ -12,7 +12,7 @@ from fde.numerics.mesh import distinct
 from fde.numerics.piecewise import Curve
 from fde.populations.guards import warn_negative
 from fde.populations.integrals import over_ages
-from fde.populations.renewal.births import Births, require_linear
+from fde.populations.renewal.births import Births
 from fde.populations.renewal.cohorts import Cohorts, Weight
 from fde.populations.renewal.life import BESIDE
 from fde.populations.renewal.profiles import profile
@@ -28,7 +28,6 @@ def solve(
     progress: Callable[[float], None] | None = None,
 ) -> Trajectory:
     """Solve for the births by the method of steps; everything else is an integral of them."""
-    require_linear(structure, 'method="fde"')
     start, span = t_span[0], t_span[1] - t_span[0]
     tolerance = max(1e-3 * rtol, 1e-13)
     while True:

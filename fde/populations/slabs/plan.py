@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from graphlib import TopologicalSorter
 from itertools import pairwise
 
@@ -18,6 +17,7 @@ from fde.populations.slabs.paths import Index
 from fde.populations.slabs.rates import Rates
 from fde.populations.slabs.rounds import Graph, Sums
 from fde.populations.structure import ONE, Compartment, Structure
+from fde.populations.survival import with_hazards
 
 
 class Plan:
@@ -28,7 +28,7 @@ class Plan:
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, compartments = structure, [_with_hazard(c) for c in structure.compartments]
+        self.structure, compartments = structure, with_hazards(structure).compartments
         self.index = {name: k for k, name in enumerate(structure.names)}
         self.top = max(float(c.max_age) for c in compartments)
         self.feedbacks = structure.feedbacks()
@@ -154,17 +154,6 @@ class Plan:
             family[np.ix_(members, members)] = 0.03
         np.fill_diagonal(family, 1.0)
         return family
-
-
-def _with_hazard(c: Compartment) -> Compartment:
-    """Move survival's exponential factors into mortality, where they cannot underflow at great ages."""
-    for factor in sp.Mul.make_args(c.survival):
-        if isinstance(factor, sp.exp) and factor.args[0].is_polynomial(AGE):
-            hazard = -factor.args[0].diff(AGE)
-            if hazard.subs(AGE, sp.Dummy(positive=True)).is_nonnegative:
-                rest = c.survival / factor * factor.subs(AGE, 0)
-                c = replace(c, mortality=c.mortality + hazard, survival=rest)
-    return c
 
 
 def _ints(values: Iterable[int]) -> Index:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
+from fde.inputs import numbers
 from fde.numerics.arrays import Array
 from fde.solvers.history import History
-from fde.solvers.options import numbers
 from fde.solvers.python.driver import solve_dde
 from fde.solvers.python.past import Past
 

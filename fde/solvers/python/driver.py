@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.errors import ModelError, suggestion
+from fde.inputs import numbers
 from fde.numerics.arrays import Array
-from fde.solvers.options import check_options, numbers
+from fde.solvers.options import check_options
 from fde.solvers.python.march import March
 from fde.solvers.python.stepper import SCHEMES
 from fde.solvers.python.tracking import Breakpoints, Delay

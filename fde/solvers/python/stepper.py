@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.integrate
 
+from fde.inputs import SMALLEST_RTOL
 from fde.numerics.arrays import Array
-from fde.solvers.options import SMALLEST_RTOL
 from fde.solvers.python.past import Model, Unusable
 from fde.solvers.python.tape import interpolation
 

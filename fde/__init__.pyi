@@ -1,0 +1,35 @@
+from . import analysis as analysis
+from . import errors as errors
+from . import plot as plot
+from .analysis.continuation.branches import hopf as hopf
+from .analysis.demography.stable import stable_population as stable_population
+from .analysis.equilibrium import equilibria as equilibria
+from .analysis.fitting.least_squares import fit as fit
+from .analysis.sweeps.grid import sweep as sweep
+from .equations.reduce.system import ReducedSystem as ReducedSystem
+from .equations.renewal import Renewal as Renewal
+from .equations.system import System as System
+from .errors import AccuracyWarning as AccuracyWarning
+from .errors import ModelError as ModelError
+from .errors import NegativeDensityWarning as NegativeDensityWarning
+from .errors import NotReducible as NotReducible
+from .errors import SolverError as SolverError
+from .formulas.convert import Rate as Rate
+from .formulas.parameters import Params as Params
+from .formulas.table import Table as Table
+from .io.model_file import ModelFile as ModelFile
+from .io.model_file import load as load
+from .io.tables import read_table as read_table
+from .populations.models.community import Community as Community
+from .populations.models.pairs import Pairs as Pairs
+from .populations.models.patches import Patches as Patches
+from .populations.models.population import Population as Population
+from .populations.models.theorems import Compatibility as Compatibility
+from .populations.models.theorems import GrowthBound as GrowthBound
+from .populations.reduced.steps import Reduction as Reduction
+from .populations.run import Run as Run
+from .solvers.python.ddeint import ddeint as ddeint
+from .solvers.python.driver import solve_dde as solve_dde
+from .solvers.solution import Solution as Solution
+
+__version__: str

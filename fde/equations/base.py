@@ -1,0 +1,81 @@
+"""What `System` and `Renewal` share: named unknowns, a formula for each, and parameters."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from fde.errors import ModelError, suggestion
+from fde.formulas import TIME, Parameters, Params, Rate, formula
+from fde.pickling import Picklable
+
+
+class Bound(NamedTuple):
+    """The equations and the numbers that hold for one run."""
+
+    equations: dict[str, sp.Expr]
+    values: dict[str, float]
+
+
+class Equations(Picklable):
+    """A right side for each unknown.
+
+    Attributes
+    ----------
+    names : tuple of str
+    equations : dict
+        The right sides as sympy expressions, with the parameters that are not numbers written into them.
+    params : dict
+        The parameters that are numbers.
+    """
+
+    _EXAMPLE: str  # the equations to show a user who gave none
+
+    def __init__(self, equations: Mapping[Any, Rate], params: Params | None = None) -> None:
+        if not isinstance(equations, Mapping) or not equations:
+            raise ModelError(f"equations must be a dict such as {self._EXAMPLE}")
+        self.names = tuple(key.name if isinstance(key, AppliedUndef) else str(key) for key in equations)
+        for name in self.names:
+            if not name.isidentifier() or name == TIME.name or self.names.count(name) > 1:
+                raise ModelError(f"equations: {name!r} cannot be the name of a state; choose another")
+        self._stated = dict(zip(self.names, equations.values(), strict=True))
+        parameters = Parameters(params, self.names)
+        self.params, self._definitions = parameters.numbers, parameters.definitions
+        self.equations = self._read(parameters)
+
+    def _read(self, parameters: Parameters) -> dict[str, sp.Expr]:
+        hiding = parameters.hiding
+        return {
+            name: parameters.expand(formula(right, f"equations[{name!r}]", states=hiding, default=TIME))
+            for name, right in self._stated.items()
+        }
+
+    def _bind(self, changes: Params | None) -> Bound:
+        """The model with some parameters changed. A change of numbers alone reads no formula again."""
+        own = Parameters(self._definitions | self.params, self.names)
+        changed = own.updated(changes)
+        return Bound(self.equations if changed.reads_like(own) else self._read(changed), changed.numbers)
+
+    def _check_changes(self, changes: Params | None, used: Collection[str]) -> None:
+        """Raise if a changed parameter is not the model's own, nor among the names ``used`` by a run."""
+        own = Parameters(self._definitions | self.params, self.names)
+        own.check_changes(changes, used, self.equations.values())
+
+
+def require_lookups(equations: Mapping[str, sp.Expr], derivatives: bool) -> None:
+    """Raise unless every call in the equations is an unknown, or if allowed its derivative, at one time."""
+    for name, right in equations.items():
+        for past in right.atoms(AppliedUndef):
+            unknown = past.name.removesuffix("'") if derivatives else past.name
+            if unknown not in equations or len(past.args) != 1:
+                raise ModelError(
+                    f"equations[{name!r}]: {past} is not an unknown or a state at one time, "
+                    f"nor a function given in params.{suggestion(past.name, equations)}"
+                )
+
+
+def parameters_in(equations: Mapping[str, sp.Expr]) -> list[str]:
+    """The names in the equations that need a number, in alphabetical order."""
+    symbols = {x.name for right in equations.values() for x in right.free_symbols}
+    return sorted(symbols - {TIME.name, *equations})
