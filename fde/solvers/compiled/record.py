@@ -1,46 +1,65 @@
 """The polynomial pieces of a compiled run: room for them while it lasts, and dense output afterwards."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fde.numerics.piecewise import Piecewise
 from fde.solvers.compiled.past import sample
 from fde.solvers.compiled.workspace import Doubles, Workspace
 
 
-@dataclass(frozen=True)
-class Dense:
-    """The solution as a function of an array of times."""
+class Dense(Piecewise):
+    """A `Piecewise` that keeps the arrays of a compiled run, uncopied, and evaluates them in compiled code.
 
-    edges: Doubles
-    rates: Doubles
-    pieces: Doubles
-    floors: Doubles | None
+    ``pieces`` has the shape (steps, components, terms), in powers of ``(t - edges[i]) * rates[i]``.
+    """
+
+    def __init__(self, edges: Doubles, rates: Doubles, pieces: Doubles, floor: Doubles | None) -> None:
+        self.edges, self.rates, self.pieces, self.floor = edges, rates, np.ascontiguousarray(pieces), floor
 
     @classmethod
     def of(cls, w: Workspace) -> "Dense":
         """A view of the steps taken so far, or of the starting point if there are none."""
         count = max(w.count, 1)
         if not w.count:
-            w.pieces[0], w.rates[0] = 0, 1
+            w.pieces[0], w.rates[0], w.edges[1] = 0, 1, w.t
             w.pieces[0, :, 0] = w.y
         return cls(
-            w.edges[:count], w.rates[:count], w.pieces[:count], w.floors[: w.n, None] if w.bounded else None
+            w.edges[: count + 1], w.rates[:count], w.pieces[:count], w.floors[: w.n] if w.bounded else None
         )
 
-    def _sample(self, times: Doubles, derivative: int) -> Doubles:
-        times = np.ascontiguousarray(times, float)
-        out = np.empty((self.pieces.shape[1], times.size))
+    @cached_property
+    def lengths(self) -> Doubles:  # type: ignore[override]
+        return 1 / self.rates
+
+    @cached_property
+    def powers(self) -> Doubles:  # type: ignore[override]
+        terms = range(self.pieces.shape[-1])
+        centred = np.array([[math.comb(k, j) / 2**k for k in terms] for j in terms])  # x = (1 + u) / 2
+        return np.tensordot(centred, self.pieces.T, axes=1)
+
+    def __call__(self, x: ArrayLike) -> Doubles:
+        values = self._sample(x, derivative=False)
+        return values if self.floor is None else np.maximum(values.T, self.floor).T
+
+    def derivative(self, x: ArrayLike) -> Doubles:
+        return self._sample(x, derivative=True)
+
+    def select(self, components: slice | Sequence[int]) -> "Dense":
+        floor = None if self.floor is None else self.floor[components]
+        return Dense(self.edges, self.rates, self.pieces[:, components], floor)
+
+    def _sample(self, x: ArrayLike, derivative: bool) -> Doubles:
+        times = np.array(x, float, order="C")
+        times.clip(self.edges[0], self.edges[-1], out=times)
+        out = np.empty((self.pieces.shape[1], *times.shape))
         arrays = self.edges.ctypes.data, self.rates.ctypes.data, self.pieces.ctypes.data
         sample.call(*arrays, *self.pieces.shape, times.ctypes.data, times.size, derivative, out.ctypes.data)
         return out
-
-    def __call__(self, times: Doubles) -> Doubles:
-        values = self._sample(times, 0)
-        return values if self.floors is None else np.maximum(values, self.floors)
-
-    def derivative(self, times: Doubles) -> Doubles:
-        return self._sample(times, 1)
 
 
 def rearrange(w: Workspace, capacity: int, width: int, dropped: int = 0) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from fde.errors import AccuracyWarning, ModelError, SolverError
 from fde.numerics.arrays import Array
+from fde.numerics.piecewise import Piecewise
 from fde.solvers.options import Options
 from fde.solvers.solution import Solution
 
@@ -26,17 +26,6 @@ class _Past:
         raise ModelError("method='ddeint' has no past.derivative or past.integral; use method='auto'")
 
     integral = derivative
-
-
-class _Lines:
-    def __init__(self, t: Array, y: Array) -> None:
-        self._spline = make_interp_spline(t, y, k=1, axis=1)
-
-    def __call__(self, times: Array) -> Array:
-        return self._spline(times)
-
-    def derivative(self, times: Array) -> Array:
-        return self._spline(times, 1)
 
 
 def solve_by_ddeint(fun: Callable[..., Any], options: Options) -> Solution:
@@ -67,11 +56,11 @@ def solve_by_ddeint(fun: Callable[..., Any], options: Options) -> Solution:
         )
     message = "method='ddeint' ignores rtol and atol: its error depends on the output grid, and may be large"
     warnings.warn(message, AccuracyWarning, stacklevel=3)
-    dense = _Lines(grid, y) if options.dense_output else None
+    lines = Piecewise(grid, np.array([y[:, 1:] + y[:, :-1], np.diff(y)]) / 2)
     return Solution(
         wanted,
         y[:, grid.searchsorted(wanted)],
-        dense,
+        lines if options.dense_output else None,
         stats=stats,
         span=(t0, grid[-1]),
         history=options.history,

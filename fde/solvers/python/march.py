@@ -270,7 +270,7 @@ class March:
         return Solution(
             t,
             y.T,
-            self.tape if options.dense_output else None,
+            self.tape.finished(self.t) if options.dense_output else None,
             t_events=[np.array(times) for times in events.times] if recorded else None,
             y_events=[np.reshape(states, (-1, self.y.size)) for states in events.states]
             if recorded

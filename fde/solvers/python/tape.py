@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from fde.numerics.arrays import Array
+from fde.numerics.piecewise import Piecewise
 
 
 @cache
@@ -75,8 +76,10 @@ class Tape:
             return values / radii[:, None]
         return values if self.floor is None else np.maximum(values, self.floor)
 
-    def __call__(self, times: Array) -> Array:
-        return self.rows(times).T
-
-    def derivative(self, times: Array) -> Array:
-        return self.rows(times, derivative=True).T
+    def finished(self, end: float) -> Piecewise:
+        """The dense output of a run that ended at ``end``."""
+        starts = self.starts[: self.count]
+        powers = np.moveaxis(self.series[: self.count], 0, -1)
+        return Piecewise(
+            np.append(starts, max(end, starts[-1])), powers, 2 * self.radii[: self.count], self.floor
+        )
