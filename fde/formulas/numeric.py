@@ -159,7 +159,7 @@ def _integral(expr: sp.Integral, slots: dict[sp.Expr, int], what: str) -> _Node:
             return found.value
 
         if np.isinf(lower).any():  # an endless range runs upwards, so the part below zero is mirrored
-            middle: Array = np.where(np.isinf(lower), np.minimum(upper, 0), lower)
+            middle = np.clip(0.0, lower, upper)
             total = over(-middle, -lower, -1) + over(middle, upper, 1)
         else:
             total = over(lower, upper, 1)

@@ -4,13 +4,17 @@ import math
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, names_in, vectorized
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import middles
 from fde.populations.structure import Structure
 
 _AXES = (AGE, TIME, DURATION, PARTNER_AGE)
+_SAMPLES = (1, 200, 40, 16, 8)  # along each axis, by the number of axes: a few thousand points in all
+_FINE = 1000  # samples of a function of one variable that is checked for more than its sign
+_ROUNDING = 1e-12  # a value may be so far below zero, as a share of the largest
 
 
 def check_values(structure: Structure, t_span: tuple[float, float]) -> None:
@@ -28,12 +32,14 @@ def check_values(structure: Structure, t_span: tuple[float, float]) -> None:
         check_lag(term, lag)
         if lag.free_symbols - {TIME}:
             raise ModelError(f"the lag in {term} may depend on time and parameters only")
-        if lag.has(TIME) and not (vectorized(lag, [TIME])(np.linspace(*t_span, 1001)) >= 0).all():
+        if lag.has(TIME) and not (vectorized(lag, [TIME])(np.linspace(*t_span, _FINE + 1)) >= 0).all():
             raise ModelError(f"{term} is a lag into the future at some times of the run")
     oldest = min(float(c.max_age) for c in structure.compartments)
     data = [(f"initial density of {c.name}", c.initial) for c in structure.compartments if not c.migrant]
-    named = {expr: what for what, expr in reversed([*structure.rates(), *data])}
-    for expr, what in reversed(named.items()):
+    named: dict[sp.Expr, str] = {}  # a formula that stands in several places is checked once
+    for what, expr in [*structure.rates(), *data]:
+        named.setdefault(expr, what)
+    for expr, what in named.items():
         if not names_in(expr) & structure.totals.keys():
             _check_sign(expr, what, oldest, t_span, 0.0)
     for c in structure.compartments:
@@ -48,25 +54,23 @@ def check_lag(term: sp.Expr, lag: sp.Expr) -> None:
         raise ModelError(f"{term} is a lag into the future; write {term.func}(t - tau) with tau >= 0")
 
 
-def _samples(
-    expr: sp.Expr, variable: sp.Symbol, lower: float, upper: float, count: int
-) -> NDArray[np.float64]:
+def _samples(expr: sp.Expr, variable: sp.Symbol, lower: float, upper: float, count: int) -> Array:
     cuts = breaks(expr, variable, lower, upper)
     if math.isinf(upper):  # only ages that someone is likely to reach
         upper = max(1.0, 1.25 * cuts[-1] if cuts.size else 0.0)
     edges = np.concatenate([[lower], cuts[cuts < upper], [upper]])
     even = lower + (upper - lower) * (np.arange(count) + 0.5) / count
-    return np.union1d((edges[1:] + edges[:-1]) / 2, even)
+    return np.union1d(middles(edges), even)
 
 
 def _check_sign(expr: sp.Expr, what: str, oldest: float, t_span: tuple[float, float], least: float) -> None:
     axes = [axis for axis in _AXES if expr.has(axis)]
-    count = (1, 200, 40, 16, 8)[len(axes)]
+    count = _SAMPLES[len(axes)]
     ranges = {TIME: t_span, DURATION: (0.0, min(oldest, t_span[1] - t_span[0]))}
     points = [_samples(expr, axis, *ranges.get(axis, (0.0, oldest)), count) for axis in axes]
     grid = dict(zip(axes, np.meshgrid(*points, indexing="ij", sparse=True), strict=True))
     values = vectorized(expr, axes, what)(*grid.values())
-    bad = ~(values >= least - 1e-13 * np.nanmax(abs(values), initial=0, where=np.isfinite(values)))
+    bad = ~(values >= least - _ROUNDING * np.nanmax(abs(values), initial=0, where=np.isfinite(values)))
     if AGE in grid and DURATION in grid:
         bad &= grid[DURATION] <= grid[AGE]
     if np.any(bad):
@@ -78,15 +82,17 @@ def _check_sign(expr: sp.Expr, what: str, oldest: float, t_span: tuple[float, fl
 
 
 def _check_survival(survival: sp.Expr, top: float) -> None:
-    ages = _samples(survival, AGE, 0.0, top, 1000)
-    ages = np.concatenate([[0], ages, ages[-1] * np.geomspace(1, 200, 1000) if math.isinf(top) else []])
+    ages = _samples(survival, AGE, 0.0, top, _FINE)
+    if math.isinf(top):
+        ages = np.append(ages, ages[-1] * np.geomspace(1, 200, _FINE))
+    ages = np.append(0, ages)
     values = vectorized(survival, [AGE], "survival")(ages)
     if not abs(values[0] - 1) < 1e-9:
         raise ModelError(f"survival must be 1 at age 0, not {values[0]:g}; divide it by its first value")
     for bad, fault in [
         (np.isnan(values), "is NaN"),
-        (values < -1e-13, "is negative"),
-        (np.diff(values, prepend=1) > 1e-12, "rises"),
+        (values < -_ROUNDING, "is negative"),
+        (np.diff(values, prepend=1) > _ROUNDING, "rises"),
     ]:
         if bad.any():
             raise ModelError(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
@@ -12,10 +13,14 @@ from fde.formulas import AGE, TIME, External, breaks, names_in, vectorized
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between, rule
 from fde.numerics.sampling import thorough_fit
+from fde.numerics.tails import NEGLIGIBLE
 from fde.populations.structure import ZERO, Compartment, Structure
 
-_ORDER = 14
-_OLDEST = 2.0**16
+_ORDER = 14  # of the quadrature along a cohort, on a mesh that holds the rates to `_RTOL`
+_RTOL = 1e-10
+_OLDEST = 2.0**16  # survivors who still matter at this age are taken to have no finite total
+_SHARES = np.array([0.013, 0.11, 0.37, 0.83])  # of one axis, at which the rates are resolved along the other
+_NODES_AT_ONCE = 50_000
 
 
 def started(structure: Structure, start: float) -> Structure:
@@ -42,7 +47,7 @@ def _mesh(rates: Callable[[Array], Array], edges: Array) -> Array:
     def finite(x: Array) -> Array:
         return np.nan_to_num(rates(x.ravel()), posinf=0, neginf=0).reshape(-1, *x.shape)
 
-    return thorough_fit(finite, edges, 1e-10, 1e-14).edges
+    return thorough_fit(finite, edges, _RTOL, 1e-4 * _RTOL).edges
 
 
 class _Survivors:
@@ -56,17 +61,17 @@ class _Survivors:
         self._lay_mesh()
 
     def _find_oldest(self) -> None:
+        """Double the oldest age until nobody is left. `tail_end` cannot: each try needs its own mesh."""
         c, peak = self.compartment, 0.0
         given = (c.past_births, c.past_migration)
-        last = max(
-            [1.0, *breaks(given, AGE)[-1:], *(self.start - breaks(given, TIME, -math.inf, self.start)[:1])]
-        )
+        ago = self.start - breaks(given, TIME, -math.inf, self.start)
+        last = max([1.0, *breaks(given, AGE), *ago])
         self.oldest = 1.0
         while self.oldest <= _OLDEST:
             self._lay_mesh()
             sizes = np.abs(self(self.oldest * np.linspace(0.02, 0.99, 32))) * self.oldest
             peak = max(peak, sizes.max())
-            if self.oldest > min(last, _OLDEST / 64) and sizes[-8:].max() <= 1e-17 * peak:
+            if self.oldest > min(last, _OLDEST / 64) and sizes[-8:].max() <= NEGLIGIBLE * peak:
                 return
             self.oldest *= 2
         raise ModelError("the survivors of the past have no finite total; set max_age, or give mortality")
@@ -79,7 +84,7 @@ class _Survivors:
         corners = np.unique(ages[:, None] + ago)
         self.breaks = (corners[(corners > 0) & (corners <= top)],)
         rates = [vectorized(expr, [AGE, TIME]) for expr in along]
-        shares = np.array([0.013, 0.11, 0.37, 0.83])[:, None] * top
+        shares = _SHARES[:, None] * top
         by_age = _mesh(lambda a: np.array([f(a, start - shares) for f in rates]), ages)
         self.ages = np.union1d(by_age, np.linspace(0, top, 9))
         ago = np.append(ago, top)
@@ -89,7 +94,9 @@ class _Survivors:
         ages = np.asarray(a, float)
         flat, result = ages.ravel(), np.zeros(ages.size)
         (alive,) = np.nonzero((flat >= 0) & (flat < self.oldest))
-        for chunk in np.array_split(alive, 1 + alive.size * (self.ages.size + self.ago.size) // 50_000):
+        for chunk in np.array_split(
+            alive, 1 + alive.size * (self.ages.size + self.ago.size) // _NODES_AT_ONCE
+        ):
             result[chunk] = self._density(flat[chunk])
         if not np.isfinite(result).all():
             raise ModelError("past_births or past_migration leaves a density that is NaN or infinite")
@@ -103,17 +110,18 @@ class _Survivors:
         when = self.start - column[..., None] + x
         real = width[..., None] > 0
 
-        def along(expr: object) -> Array:
+        def along(expr: sp.Expr) -> Array:
             return np.where(real, vectorized(expr, [AGE, TIME])(x, when), 0) * width[..., None]
 
-        hazard = np.minimum(along(c.mortality), 1e30)
+        hazard = np.minimum(along(c.mortality), 1e30)  # finite, so that differences of its sums are
         ahead = np.cumsum((hazard @ gauss.weights)[:, ::-1], axis=1)[:, ::-1]
         survival = vectorized(c.survival, [AGE])
         births = vectorized(c.past_births, [TIME])(self.start - a)
         if (births < 0).any():
             raise ModelError(f"past_births is negative at t = {self.start - a[births.argmin()]:g}")
         with np.errstate(all="ignore"):
-            density = np.where(ahead[:, 0] < 700, births * np.exp(-ahead[:, 0]), 0)
+            density = np.exp(-ahead[:, 0])
+            density = np.where(density > 0, births * density, 0)  # births may overflow where none survive
             if c.past_migration != 0:
                 left = np.maximum(ahead[..., None] - hazard @ gauss.integral.T, 0)
                 then = survival(x)

@@ -15,7 +15,10 @@ from fde.formulas.callables.tracing import trace
 from fde.formulas.external import External
 from fde.formulas.numeric import vectorized
 from fde.formulas.parser import normalize
+from fde.numerics.arrays import Array
 from fde.recording import collected_warnings
+
+_AGREEMENT = 1e-9  # sympy may reorder the arithmetic, which cancellation can make this visible
 
 
 def from_callable(function: Callable[..., Any], what: str, default: sp.Symbol) -> sp.Expr:
@@ -59,21 +62,24 @@ class _Probe(float):
         return self * (2 + math.sin(time))
 
 
+def _trial_values(name: str, random: np.random.Generator) -> Array:
+    """Values on the scales of textbooks and of human lives, and of calendars or populations."""
+    common = [random.uniform(0, 5, 40), random.uniform(0, 110, 80), 10 ** random.uniform(-3, 2.3, 20)]
+    if name in AGES:
+        return np.concatenate([*common, random.uniform(0, 50, 40)])
+    if name == "t":
+        return np.concatenate([*common, random.uniform(-100, 0, 20), random.uniform(1900, 2200, 20)])
+    return np.concatenate([*common, 10 ** random.uniform(2, 9, 40)])
+
+
 def _agrees(expr: sp.Expr, function: Callable[..., Any], symbols: Sequence[sp.Symbol]) -> bool:
     """Whether the formula and the function give the same numbers, wherever the function gives one."""
     random = np.random.default_rng(0)
     landmarks = [abs(float(x)) for when in expr.atoms(sp.Rel) for x in when.atoms(sp.Number) if x.is_finite]
-    columns = []
-    for symbol in symbols:
-        values = [random.uniform(0, 5, 40), random.uniform(0, 110, 80), 10 ** random.uniform(-3, 2.3, 20)]
-        values.append(np.outer(sorted(landmarks), [0.999, 1.001]).ravel())
-        if symbol.name in AGES:
-            values.append(random.uniform(0, 50, 40))
-        elif symbol.name == "t":
-            values += [random.uniform(-100, 0, 20), random.uniform(1900, 2200, 20)]
-        else:
-            values.append(10 ** random.uniform(2, 9, 40))
-        columns.append(random.permutation(np.concatenate(values)))
+    beside = np.outer(sorted(landmarks), [0.999, 1.001]).ravel()
+    columns = [
+        random.permutation(np.append(_trial_values(symbol.name, random), beside)) for symbol in symbols
+    ]
     lagged = expr.replace(
         lambda f: isinstance(f, AppliedUndef), lambda f: sp.Symbol(f.name) * (2 + sp.sin(f.args[0]))
     )
@@ -89,4 +95,4 @@ def _agrees(expr: sp.Expr, function: Callable[..., Any], symbols: Sequence[sp.Sy
     if not known.any():
         return False
     floor = 1e-12 * min(np.median(np.abs(expected[known])), 1.0) + 1e-100
-    return np.allclose(found[known], expected[known], rtol=1e-9, atol=floor)
+    return np.allclose(found[known], expected[known], rtol=_AGREEMENT, atol=floor)
