@@ -26,10 +26,15 @@ _SAME_BREAK = 1e-9  # a kink is located to about this share of its position
 
 
 def thorough_fit(
-    function: Callable[[Array], Array], edges: Array, rtol: float, floor: float, terms: int = ORDER - 2
+    function: Callable[[Array], Array],
+    edges: Array,
+    rtol: float,
+    floor: float,
+    terms: int = ORDER - 2,
+    most: int = MOST_PANELS,
 ) -> Curve:
     """`fit`, done again if a dense sample shows a feature that fell between the nodes."""
-    curve = fit(function, edges, rtol, floor, terms=terms)
+    curve = fit(function, edges, rtol, floor, terms=terms, most=most)
     x = edges[0] + (edges[-1] - edges[0]) * _CHECKED
     values = np.nan_to_num(function(x), posinf=0, neginf=0).reshape(-1, x.size)
     with np.errstate(invalid="ignore"):
@@ -38,7 +43,7 @@ def thorough_fit(
     if not missed.size:
         return curve
     finer = distinct(np.append(edges, missed[:: 1 + missed.size // _MOST_NEW_EDGES]), edges[0], edges[-1])
-    return fit(function, finer, rtol, floor, terms=terms)
+    return fit(function, finer, rtol, floor, terms=terms, most=most)
 
 
 class Breaks(NamedTuple):
