@@ -3,18 +3,20 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning, ModelError
-from fde.numerics.arrays import Array
-from fde.numerics.sampling import SKEW, find_breaks
+from fde.numerics.arrays import Array, Mask
+from fde.numerics.sampling import SKEW, Breaks, find_breaks
+from fde.numerics.vectorize import ArrayCalls
 from fde.recording import collected_warnings
 
 AGES = ("a", "duration", "partner_age")
+_NUDGE = 1.003  # a change in the other arguments that is enough to show whether a break moves with them
 
 
 def _stretches(name: str) -> list[tuple[Array, bool]]:
@@ -48,29 +50,16 @@ class Opaque:
 
     def __init__(self, function: Callable[..., Any], names: Sequence[str], what: str) -> None:
         self.function, self.names, self.what = function, tuple(names), what
-        self._takes_arrays: bool | None = None
+        self._calls = ArrayCalls()
 
     def __call__(self, *args: ArrayLike) -> Array:
         arrays = np.broadcast_arrays(*(np.asarray(arg, float) for arg in args))
         return self._values([array.ravel() for array in arrays], strict=True).reshape(arrays[0].shape)[()]
 
     def _values(self, columns: list[Array], strict: bool) -> Array:
-        size = columns[0].size
-        if self._takes_arrays is not False and size > 8:
-            try:
-                values = np.array(self.function(*(column.copy() for column in columns)), float)
-            except Exception:  # a real fault comes up again below
-                values = np.empty(0)
-            if values.shape == (size,):
-                if self._takes_arrays is None and np.ptp(values) != 0:
-                    some = slice(None, None, size // 8)
-                    single = self._one_by_one([column[some] for column in columns], strict)
-                    self._takes_arrays = np.allclose(values[some], single, 1e-12, 0, equal_nan=True)
-                if self._takes_arrays:
-                    return values
-        return self._one_by_one(columns, strict)
+        return self._calls.values(self.function, partial(self._one_by_one, strict=strict), *columns)
 
-    def _one_by_one(self, columns: list[Array], strict: bool) -> Array:
+    def _one_by_one(self, *columns: Array, strict: bool) -> Array:
         values = []
         for point in zip(*(column.tolist() for column in columns), strict=True):
             try:
@@ -111,30 +100,31 @@ class Opaque:
 
         if isinstance(self.function, PPoly | BSpline):
             return (np.unique(self.function.x if isinstance(self.function, PPoly) else self.function.t),), ""
-        found, doubt = [], ""
-        slices = list(zip(*map(_typical, self.names), strict=True))[: 1 if len(self.names) == 1 else None]
         with np.errstate(all="ignore"), collected_warnings():
-            for i, name in enumerate(self.names):
-                points = np.empty(0)
-                for edges, matters in _stretches(name):
-                    for held in slices:
-                        here, jumps, complete = self._search(i, held, edges)
-                        if not complete:
-                            doubt = (
-                                f"the function is too rough in {name} to find its jumps" if matters else doubt
-                            )
-                            break
-                        new = ~_among(here, points)
-                        if new.any() and len(held) > 1:
-                            fixed = _among(here, self._search(i, [1.003 * x for x in held], edges)[0])
-                            if (new & jumps & ~fixed).any():
-                                doubt = f"the function jumps at a value of {name} that moves"
-                            new &= fixed
-                        points = np.union1d(points, here[new])
-                found.append(points)
-        return tuple(found), doubt
+            found, doubts = zip(*map(self._survey_along, range(len(self.names))), strict=True)
+        return found, next(filter(None, doubts), "")
 
-    def _search(self, i: int, held: Sequence[float], edges: Array) -> tuple[Array, Any, bool]:
+    def _survey_along(self, i: int) -> tuple[Array, str]:
+        """The breaks in one argument that stay where they are as the others change, and any doubt."""
+        name, points, doubt = self.names[i], np.empty(0), ""
+        slices = list(zip(*map(_typical, self.names), strict=True)) if len(self.names) > 1 else [(0.0,)]
+        for edges, matters in _stretches(name):
+            for held in slices:
+                found = self._search(i, held, edges)
+                if not found.complete:
+                    if matters:
+                        doubt = f"the function is too rough in {name} to find its jumps"
+                    break
+                new = ~_among(found.points, points)
+                if new.any() and len(held) > 1:
+                    fixed = _among(found.points, self._search(i, [_NUDGE * x for x in held], edges).points)
+                    if (new & found.jumps & ~fixed).any():
+                        doubt = f"the function jumps at a value of {name} that moves"
+                    new &= fixed
+                points = np.union1d(points, found.points[new])
+        return points, doubt
+
+    def _search(self, i: int, held: Sequence[float], edges: Array) -> Breaks:
         def along(x: Array) -> Array:
             columns = [x.ravel() if j == i else np.full(x.size, value) for j, value in enumerate(held)]
             return self._values(columns, strict=False).reshape(x.shape)
@@ -142,5 +132,6 @@ class Opaque:
         return find_breaks(along, edges, panels=0, most=2_000)
 
 
-def _among(points: Array, known: Array) -> Any:
-    return np.isclose(points[:, None], known, 1e-7, 1e-9).any(axis=1)
+def _among(points: Array, known: Array) -> Mask:
+    """Which points are known, to the accuracy with which a kink is found."""
+    return np.asarray(np.isclose(points[:, None], known, 1e-7, 1e-9).any(axis=1))
