@@ -51,16 +51,19 @@ _display = _Display()
 
 
 @contextmanager
-def collected_warnings(category: type[Warning] = Warning) -> Iterator[list[Warning]]:
+def collected_warnings(
+    category: type[Warning] = Warning, obey_filters: bool = False
+) -> Iterator[list[Warning]]:
     """Hold back this thread's warnings of a category, whatever the filters say, and list them.
 
-    Those of other categories that the filters let through are given on leaving.
+    Those of other categories that the filters let through are given on leaving. With ``obey_filters``, a
+    filter that ignores a warning, or makes it an error, still does so.
     """
     collected: list[Warning] = []
     own: Any = ("always", _WhileCollecting(), category, None, 0)
     filters: Any = warnings.filters
     token = _collected.set(collected)
-    filters.insert(0, own)
+    filters.insert(len(filters) if obey_filters else 0, own)
     warnings._filters_mutated()  # type: ignore[attr-defined]  # or one that was shown before is skipped
     try:
         with _display:
