@@ -2,22 +2,40 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from fde import inputs
+from fde.analysis.demography.pairs import HarmonicProblem
+from fde.analysis.stationary.problem import StationaryProblem, Values
+from fde.analysis.steady.delayed import DelayProblem
 from fde.analysis.steady.newton import balanced, converge, distinct
-from fde.analysis.steady.problem import Bounds, Equilibrium, Params, SteadyProblem, Vector
-from fde.errors import ModelError, suggestion
-from fde.formulas import check_params
+from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem
+from fde.equations.base import Equations
+from fde.equations.system import System
+from fde.errors import ModelError
+from fde.formulas import Params, check_params
+from fde.numerics.arrays import Array
+from fde.populations.models.base import Model
 
+Interval = tuple[float | None, float | None]
+Where = Interval | Sequence[Interval] | Mapping[str, Interval] | None
 Pattern = tuple[bool, ...]
 
-_MOST = 100
+_MOST = 100  # equilibria that are listed from an unbounded search
+_SAME = 1e-6  # the relative distance within which Newton's method has found one point twice
+_ROUNDING = 1e-10  # how far outside its bounds a point may lie, as a share of its size
+_SINGULAR = 1e-8  # a singular value of the balanced Jacobian that may be zero, given its error
+_NOT_ISOLATED = (
+    "the equilibria are not isolated, as when a total is conserved; one point stands for each continuum"
+)
 
 
-def equilibria(model: Any, bounds: Any = None, *, params: Params | None = None) -> list[Equilibrium]:
+def equilibria(
+    model: Equations | Model, bounds: Where = None, *, params: Params | None = None
+) -> list[Equilibrium]:
     """Find the states in which a model can stay for ever.
 
     Parameters
@@ -28,7 +46,7 @@ def equilibria(model: Any, bounds: Any = None, *, params: Params | None = None) 
         Where to search: ``{name: (low, high)}``, or one pair for every name. By default a population's
         totals are sought from zero up, and an equation's variables at all sizes and both signs.
     params
-        Values that replace the model's own.
+        Values that replace the model's own. A population's may be formulas, tables or functions.
 
     Returns
     -------
@@ -52,29 +70,25 @@ def equilibria(model: Any, bounds: Any = None, *, params: Params | None = None) 
     return [problem.equilibrium(x, values) for x in points]
 
 
-def prepare(model: Any, bounds: Any, params: Params | None) -> tuple[SteadyProblem, dict[str, float], Bounds]:
+def prepare(
+    model: Equations | Model, bounds: Where, params: Params | None
+) -> tuple[SteadyProblem, dict[str, float], Bounds]:
     """The problem that a model poses, the values of its parameters, and the checked bounds."""
-    problem = _problem(model)
-    return problem, {**problem.params, **check_params(params, problem.known)}, _bounds(bounds, problem.names)
-
-
-def _problem(model: Any) -> SteadyProblem:
-    if hasattr(model, "simulate"):
-        from fde.analysis.stationary.problem import population_problem
-
-        return population_problem(model)
-    from fde.analysis.steady.delayed import DelayProblem
-    from fde.equations.renewal import Renewal
-    from fde.equations.system import System
-
-    if not isinstance(model, System | Renewal):
+    problem: SteadyProblem
+    if isinstance(model, Model):
+        model = model.with_params(params)
+        kind = HarmonicProblem if model.structure.mating else StationaryProblem
+        problem, values = kind(model.structure, model.params), dict(model.params)
+    elif isinstance(model, Equations):
+        problem = DelayProblem(model.equations, model.params, order=int(isinstance(model, System)))
+        values = problem.params | check_params(params, problem.known)
+    else:
         raise ModelError(f"model must be a System, a Renewal or a population, not {type(model).__name__}")
-    return DelayProblem(model.equations, model.params, order=int(isinstance(model, System)))
+    return problem, values, _bounds(bounds, problem.names)
 
 
-def check_parameter(name: Any, problem: SteadyProblem) -> None:
-    if str(name) not in problem.known:
-        raise ModelError(f"the model has no parameter {name!r}.{suggestion(name, sorted(problem.known))}")
+def check_parameter(name: object, problem: SteadyProblem) -> None:
+    inputs.require_known([str(name)], sorted(problem.known), "the model has no parameter")
 
 
 def interval(value: Any, what: str) -> tuple[float, float]:
@@ -96,19 +110,17 @@ def _bounds(bounds: Any, names: tuple[str, ...]) -> Bounds:
         bounds = dict(zip(names, bounds, strict=True))
     if not isinstance(bounds, Mapping):
         return dict.fromkeys(names, interval(bounds, "bounds"))
-    for name in bounds:
-        if name not in names:
-            raise ModelError(f"bounds: the model has no variable {name!r}.{suggestion(name, names)}")
+    inputs.require_known(bounds, names, "bounds: the model has no variable")
     return {name: interval(pair, f"bounds[{name!r}]") for name, pair in bounds.items()}
 
 
-def none_found(problem: SteadyProblem, params: Params, bounds: Bounds) -> ModelError:
+def none_found(problem: SteadyProblem, params: Values, bounds: Bounds) -> ModelError:
     where = " within the bounds." if bounds else "."
     reason = problem.why_none(params) or "If one is expected, give bounds close around it."
     return ModelError(f"the model has no equilibrium{where} {reason}")
 
 
-def settle(problem: SteadyProblem, starts: Vector, params: Params) -> Vector:
+def settle(problem: SteadyProblem, starts: Array, params: Values) -> Array:
     """The equilibrium that Newton's method reaches from each row, or NaN."""
     return converge(
         lambda points: np.array([problem.residual(x, params) for x in points], float),
@@ -117,36 +129,39 @@ def settle(problem: SteadyProblem, starts: Vector, params: Params) -> Vector:
     )
 
 
-def admits(problem: SteadyProblem, x: Vector, params: Params, bounds: Bounds) -> bool:
+def admits(problem: SteadyProblem, x: Array, params: Values, bounds: Bounds) -> bool:
     """Whether a zero is meaningful and within the bounds, up to rounding."""
-    if np.any(x < problem.lower - 1e-10 * np.abs(x).max()):
+    if np.any(x < problem.lower - _ROUNDING * np.abs(x).max()):
         return False
     state = problem.state(x, params) if bounds else {}
-    slack = 1e-10 * max(map(abs, state.values()), default=0)
+    slack = _ROUNDING * max(map(abs, state.values()), default=0)
     return all(low - slack <= state[name] <= high + slack for name, (low, high) in bounds.items())
 
 
-def zeros(problem: SteadyProblem, params: Params, bounds: Bounds, quiet: bool = False) -> list[Vector]:
+def zeros(problem: SteadyProblem, params: Values, bounds: Bounds, quiet: bool = False) -> list[Array]:
     """The unknowns at each equilibrium, by rising state. One point stands for a continuum."""
     seeds = np.array(list(problem.seeds(params, bounds)), float)
     if not len(seeds):
         return []
-    found = distinct(settle(problem, seeds, params), 1e-6)
+    found = distinct(settle(problem, seeds, params), _SAME)
     points = sorted((x for x in found if admits(problem, x, params, bounds)), key=np.linalg.norm)
-    kept, notes = _isolated(problem, points, params)
-    if len(kept) > _MOST and not all(
-        math.isfinite(np.ptp(bounds.get(n, (0, np.inf)))) for n in problem.names
-    ):
+    kept, continua = _isolated(problem, points, params)
+    if continua and not quiet:
+        warnings.warn(_NOT_ISOLATED, stacklevel=3)
+    bounded = all(name in bounds and np.isfinite(bounds[name]).all() for name in problem.names)
+    if len(kept) > _MOST and not bounded:
         kept = kept[:_MOST]
-        notes.append(f"the model has more than {_MOST} equilibria and only some are listed; give bounds")
-    for note in () if quiet else notes:
-        warnings.warn(note, stacklevel=3)
+        if not quiet:
+            message = f"the model has more than {_MOST} equilibria and only some are listed; give bounds"
+            warnings.warn(message, stacklevel=3)
     return sorted(kept, key=lambda x: [float(f"{value:.9g}") for value in problem.state(x, params).values()])
 
 
-def _isolated(problem: SteadyProblem, points: list[Vector], params: Params) -> tuple[list[Vector], list[str]]:
+def _isolated(
+    problem: SteadyProblem, points: list[Array], params: Values
+) -> tuple[list[Array], set[Pattern]]:
     """Keep one point of each continuum, and one of each blur that rounding makes of a multiple zero."""
-    kept: list[Vector] = []
+    kept: list[Array] = []
     families: set[Pattern] = set()
     for x in points:
         family = _family(problem, x, params, families)
@@ -155,39 +170,36 @@ def _isolated(problem: SteadyProblem, points: list[Vector], params: Params) -> t
         kept.append(x)
         if family:
             families.add(family)
-    note = (
-        "the equilibria are not isolated, as when a total is conserved; one point stands for each continuum"
-    )
-    return kept, [note] if families else []
+    return kept, families
 
 
-def _family(problem: SteadyProblem, x: Vector, params: Params, known: set[Pattern]) -> Pattern | None:
+def _family(problem: SteadyProblem, x: Array, params: Values, known: set[Pattern]) -> Pattern | None:
     """If equilibria continue from ``x`` along a null vector, which unknowns are zero all along them."""
     slope = problem.jacobian(x, params)
     if not np.isfinite(slope).all():
         return None
     scaled, _, columns = balanced(slope)
     _, singular, vectors = np.linalg.svd(scaled)
-    null = singular < 1e-8
+    null = singular < _SINGULAR
     if not null.any():
         return None
     reach = 1e-2 * (np.abs(x).max() or 1.0)
-    vanishing = np.abs(x) < 1e-6 * reach
+    vanishing = np.abs(x) < _SAME * reach
     for pattern in known:
         if vanishing[list(pattern)].all():
             return pattern
     direction = np.sqrt(np.arange(2, null.sum() + 2)) @ vectors[null] / columns[0]
     for moved in settle(problem, x + np.outer([reach, -reach], direction / np.abs(direction).max()), params):
         if 0.7 * reach < np.abs(moved - x).max() < 1.3 * reach:
-            return tuple(vanishing & (np.abs(moved) < 1e-6 * reach))
+            return tuple(vanishing & (np.abs(moved) < _SAME * reach))
     return None
 
 
-def _blurred(problem: SteadyProblem, x: Vector, other: Vector, params: Params) -> bool:
+def _blurred(problem: SteadyProblem, x: Array, other: Array, params: Values) -> bool:
     """Whether two nearby zeros cannot be told apart, because the residual between them is rounding."""
-    gap = np.abs(x - other).max()
-    if gap > 1e-4 * max(np.abs(x).max(), 1e-3):
+    gap, size = np.abs(x - other).max(), max(np.abs(x).max(), 1e-3)
+    if gap > 100 * _SAME * size:
         return False
     between = np.abs(problem.residual((x + other) / 2, params))
-    far = np.abs(problem.residual(x + (x - other) / gap * 0.1 * max(np.abs(x).max(), 1e-3), params))
+    far = np.abs(problem.residual(x + (x - other) / gap * size / 10, params))
     return bool(between.max() <= 1e-12 * far.max())

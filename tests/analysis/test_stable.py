@@ -1,6 +1,7 @@
 """Stable populations, and migration as a policy."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -258,3 +259,17 @@ def test_doubling_time_and_stable_ages_of_constant_rates():
     stable = fde.stable_population(fde.Population(0.5, 0.3, "exp(-a)"))
     assert stable.doubling_time == pytest.approx(np.log(2) / 0.2)
     assert stable.age_distribution(3) == pytest.approx(0.5 * np.exp(-1.5))
+
+
+def test_results_answer_after_pickling():
+    model = Population(lambda a: 0.1 + 0 * a, 0.3, "exp(-a)", migration="exp(-a)")
+    stable = stable_population(model)
+    assert stable.births == pytest.approx(0.1)
+    stable = pickle.loads(pickle.dumps(stable))
+    assert_allclose([stable.growth_rate, stable.density(1)], [-0.2, 0.1 * math.exp(-0.1)])
+    assert pickle.loads(pickle.dumps(stationary_population(model))).migrants == pytest.approx(10 / 3)
+    policy = pickle.loads(pickle.dumps(replacement_migration(model, (0, 1))))
+    assert_allclose([policy.rate(0.5), policy.arrivals, policy.run.total(1)], [0.2, 0.2, 1], rtol=1e-5)
+    assert policy.model.simulate((0, 1)).total(1) == pytest.approx(1, rel=1e-5)
+    pairs = pickle.loads(pickle.dumps(stable_population(Pairs("harmonic", 1, 2, 0.1, 1.5, 0.2))["pairs"]))
+    assert pairs.total == pytest.approx((0.381808390210 + 0.2) / 3)

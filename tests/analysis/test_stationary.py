@@ -1,6 +1,7 @@
 """Equilibria of populations, and their characteristic roots."""
 
 import math
+import pickle
 
 import cloudpickle
 import numpy as np
@@ -292,3 +293,26 @@ def test_a_run_leaves_an_unstable_state_at_the_rightmost_root():
     gaps = model(f"{0.3 * level * (1 + 1e-6)}*exp(-0.3*a)").simulate((0, 9), rtol=1e-11).total([8, 9]) - level
     assert not middle.stable
     assert np.log(gaps[1] / gaps[0]) == pytest.approx(middle.roots(1)[0].real, abs=2e-3)
+
+
+def test_an_equilibrium_answers_after_pickling():
+    """So many patches are solved with sparse factors, which cannot be stored."""
+    names = [f"p{i}" for i in range(7)]
+    patch = Population(lambda a: 0.1 + 0 * a, 0.3, migration="exp(-a)")
+    moves = {(name, names[i - 1]): 0.1 for i, name in enumerate(names)}
+    (state,) = equilibria(Patches(dict.fromkeys(names, patch), moves))
+    assert state.stable
+    state = pickle.loads(pickle.dumps(state))
+    assert state["p3"].total == pytest.approx(5) and state.roots(1)[0] == pytest.approx(-0.2)
+
+
+@pytest.mark.parametrize("fertility", ["2/(1 + P)", lambda P: 2 / (1 + P)])
+def test_a_parameter_may_be_replaced_by_a_function(fertility):
+    model, params = Population("b", 0.5, params={"b": 1}), {"b": fertility}
+    assert equilibria(model, params=params)[1].state["P"] == pytest.approx(3)
+    assert net_reproduction(model, 1, params=params) == pytest.approx(2)
+
+
+def test_the_whole_follows_from_singles_and_pairs():
+    model = Pairs("same-age", 1, 2, 0.1, "1.6*exp(-P)", 0.3)
+    assert net_reproduction(model, equilibria(model)[1].state) == pytest.approx(1)

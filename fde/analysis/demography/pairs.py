@@ -5,47 +5,50 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fde.analysis.demography.mating import Market, Sex, lifetimes, persistent
-from fde.analysis.demography.stable import StablePopulation
+from fde.analysis.demography.lotka import StablePopulation
+from fde.analysis.demography.mating import (
+    BIRTHS,
+    PAIRED,
+    SINGLE,
+    Persistent,
+    both_sexes,
+    lifetimes,
+    persistent,
+)
 from fde.analysis.spectrum.roots import Linearization
-from fde.analysis.stationary.ages import Shape
+from fde.analysis.stationary.ages import Densities
 from fde.analysis.stationary.axis import Axis
-from fde.analysis.stationary.horizon import old_age
-from fde.analysis.stationary.rates import Weights, held_at, require_steady
-from fde.analysis.steady.problem import Bounds, Params, SteadyProblem, Vector
+from fde.analysis.stationary.problem import Values
+from fde.analysis.stationary.rates import held_at, require_steady
+from fde.analysis.steady.problem import Bounds, SteadyProblem
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, breaks, vectorized
-from fde.numerics.arrays import AnyArray
-from fde.numerics.contours import Complex
+from fde.numerics.arrays import Array, ComplexArray
 from fde.numerics.mesh import merged
-from fde.populations.models.arguments import SEXES
+from fde.populations.indexed import Weights
 from fde.populations.models.base import Model
 from fde.populations.structure import Structure
 
-_SETTLED = 1e-4
+_SETTLED = 1e-4  # how level a run's discounted births must be, over two generations, to be their limit
 
 
-class _MarketShape:
+class _PersistentDensities:
     """The singles of each sex and the pairs by the female's age, scaled to one person in all."""
 
-    def __init__(self, structure: Structure, market: Market) -> None:
-        self.structure, self._axis = structure, market.axis
-        lives = market.lives.reshape(2, 3, *market.axis.ages.shape)
-        densities = np.array([lives[0, 0], lives[1, 0] * market.ratio, lives[0, 2]])
-        total = (densities * market.axis.weights).sum(axis=(1, 2)) @ [1, 1, 2]
-        self._densities, self.births = densities / total, np.array([1, market.ratio, 0]) / total
+    def __init__(self, structure: Structure, solution: Persistent) -> None:
+        self.structure, self._axis = structure, solution.axis
+        hers, his = solution.lives.reshape(2, 3, *self._axis.ages.shape)
+        values = np.array([hers[SINGLE], his[SINGLE] * solution.ratio, hers[PAIRED]])
+        total = (values * self._axis.weights).sum(axis=(1, 2)) @ [c.people for c in structure.compartments]
+        self._values, self.births = values / total, np.array([1, solution.ratio, 0]) / total
 
-    def density(self, weights: Weights, ages: AnyArray) -> AnyArray:
-        parts = [
-            vectorized(w, [AGE])(ages) * self._axis.interpolate(self._densities[c], ages)
-            for c, w in weights.items()
-        ]
-        return np.sum([np.zeros(ages.shape), *parts], axis=0)
+    def density(self, weights: Weights, ages: Array) -> Array:
+        values = self._axis.interpolate(self._values, ages)
+        return sum((vectorized(w, [AGE])(ages) * values[c] for c, w in weights.items()), np.zeros(ages.shape))
 
     def integral(self, weights: Weights) -> float:
         axis = Axis(merged(self._axis.edges, breaks(weights.values(), AGE, 0, self._axis.edges[-1])))
@@ -56,45 +59,43 @@ class HarmonicPopulation(StablePopulation):
     """The persistent solution of harmonic mating. A life is that of someone born into it."""
 
     @cached_property
-    def _market(self) -> Market:
-        alone = [Sex(self._structure, name).alone() for name in SEXES]
-        floor, guesses = -min(old_age(rates)[0] for rates in alone), []
-        for rates in alone:
+    def _solution(self) -> Persistent:
+        sexes, guesses = both_sexes(self._structure), []
+        for sex in sexes:
             try:
-                guesses.append(StablePopulation(rates.structure, 0.0).growth_rate)
+                guesses.append(StablePopulation(sex.alone.structure, 0.0).growth_rate)
             except ModelError:
                 guesses.append(0.0)
-        guess = float(np.nan_to_num(np.mean(guesses), neginf=0))
-        return persistent(
-            self._structure, max(guess, floor + 0.25 * abs(floor) + 1e-9) if floor > -math.inf else guess
-        )
+        guess, floor = float(np.nan_to_num(np.mean(guesses), neginf=0)), -min(sex.decay for sex in sexes)
+        if floor > -math.inf:  # stay well above the growth rate at which the totals diverge
+            guess = max(guess, floor + abs(floor) / 4 + 1e-9)
+        return persistent(sexes, guess)
 
     @cached_property
     def growth_rate(self) -> float:
-        return float(self._market.rate)
+        return float(self._solution.rate)
 
     @cached_property
-    def _lives(self) -> AnyArray:
-        return lifetimes(self._structure, self._market)
+    def _lives(self) -> Array:
+        return lifetimes(self._solution)
 
     @cached_property
     def net_reproduction(self) -> float:
-        return float(self._lives[0, 1])
+        return float(self._lives[0, BIRTHS])
 
     @cached_property
-    def life_expectancy(self) -> Any:
-        return self._by_kind(self._lives[:, 0] + self._lives[:, 2])
+    def life_expectancy(self) -> float | dict[str, float]:
+        return self._by_kind(self._lives[:, SINGLE] + self._lives[:, PAIRED])
 
     @property
     def mean_age_at_birth(self) -> float:
-        axis = self._market.axis
-        return float(self._market.lives[0, 1] @ (axis.ages * axis.weights).ravel())
+        return self._solution.mean_age
 
     @cached_property
-    def _profile(self) -> Shape:
-        return _MarketShape(self._structure, self._market)
+    def _densities(self) -> Densities:
+        return _PersistentDensities(self._structure, self._solution)
 
-    def reproductive_value(self, a: ArrayLike, part: str | None = None) -> Any:
+    def reproductive_value(self, a: ArrayLike, part: str | None = None) -> float | Array:
         raise ModelError("with harmonic mating the value of one person depends on all the others")
 
     def _limit(self) -> float:
@@ -115,18 +116,17 @@ class HarmonicPopulation(StablePopulation):
         return float(scaled[-1])
 
     @cached_property
-    def _amplitudes(self) -> AnyArray:
-        return self._limit() * np.array([1, self._market.ratio])
+    def _amplitudes(self) -> Array:
+        return self._limit() * np.array([1, self._solution.ratio])
 
     @cached_property
     def momentum(self) -> float:
-        # The market at zero growth does not depend on the level of fertility, so that level follows from it.
-        factor = persistent(self._structure, 0.0, level=True).renewal
+        # At zero growth the singles' ages do not depend on the level of fertility, which follows from them.
+        factor = persistent(both_sexes(self._structure), 0.0, level=True).renewal
         births = tuple(replace(birth, rate=birth.rate / factor) for birth in self._structure.births)
         level = HarmonicPopulation(replace(self._structure, births=births), self.start)
-        first = Model(level._structure, None).simulate(
-            (self.start, self.start + 1e-3 * self.mean_age_at_birth)
-        )
+        moment = (self.start, self.start + self.mean_age_at_birth / 1000)
+        first = Model(level._structure, None).simulate(moment)
         return level.total_amplitude / float(first.total(self.start))
 
 
@@ -138,7 +138,7 @@ class _Growth:
     essential: float = -math.inf
     memory: float = 0.0
 
-    def matrix(self, z: Complex) -> Complex:
+    def matrix(self, z: ComplexArray) -> ComplexArray:
         return (z - self.rate)[:, None, None]
 
     def radius(self, real: float) -> float:
@@ -148,7 +148,7 @@ class _Growth:
 class HarmonicProblem(SteadyProblem):
     """Harmonic mating whose rates ignore the totals: only the empty state is isolated."""
 
-    def __init__(self, structure: Structure, params: Params) -> None:
+    def __init__(self, structure: Structure, params: Values) -> None:
         require_steady(structure, migration=True)
         if structure.feedbacks():
             raise ModelError(
@@ -158,16 +158,16 @@ class HarmonicProblem(SteadyProblem):
         self.structure, self.params, self.lower = structure, dict(params), 0.0
         self.names, self.known = tuple(structure.parts), frozenset(structure.unknowns() | set(params))
 
-    def residual(self, x: Vector, params: Params) -> Vector:
+    def residual(self, x: Array, params: Values) -> Array:
         return x
 
-    def seeds(self, params: Params, bounds: Bounds) -> Iterable[Vector]:
+    def seeds(self, params: Values, bounds: Bounds) -> Iterable[Array]:
         self.structure.bound(params).require_values()
         return [np.zeros(1)]
 
-    def state(self, x: Vector, params: Params) -> dict[str, float]:
+    def state(self, x: Array, params: Values) -> dict[str, float]:
         return dict.fromkeys(self.names, 0.0)
 
-    def linearize(self, x: Vector, params: Params) -> Linearization:
+    def linearize(self, x: Array, params: Values) -> Linearization:
         structure = held_at(self.structure.bound(params), None, migration=True)
         return _Growth(HarmonicPopulation(structure, 0.0).growth_rate)

@@ -3,24 +3,32 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
-from fde.analysis.demography.control import Control, Inflow
-from fde.analysis.stationary.ages import age_group
-from fde.analysis.steady.problem import Params
+from fde import inputs
+from fde.analysis.demography.control import Control, Inflow, Profile
+from fde.analysis.stationary.rates import with_values
 from fde.errors import AccuracyWarning, ModelError, NegativeDensityWarning
-from fde.populations.models.arguments import SEXES
+from fde.formulas import Params, Rate
+from fde.inputs import Span
+from fde.numerics.arrays import Array
+from fde.pickling import Picklable
+from fde.populations.models.base import Model
 from fde.populations.run import Run
+from fde.recording import collected_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_RIPPLE = 1e-4  # a flow that should be zero dips below it by up to this share of its greatest value
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MigrationPolicy:
+class MigrationPolicy(Picklable):
     """The migration that holds a count on its target.
 
     Attributes
@@ -33,21 +41,21 @@ class MigrationPolicy:
         The greatest distance of that run from the target, relative to the target.
     """
 
-    migration: Any
-    model: Any
+    migration: sp.Expr | dict[str, sp.Expr]
+    model: Model
     run: Run
     error: float
     _flow: Inflow
 
-    def rate(self, t: ArrayLike) -> Any:
+    def rate(self, t: ArrayLike) -> float | Array:
         """Net arrivals in unit time, of all ages and both sexes. Negative values are emigration."""
-        values = self._flow(self.run._times(t))
+        values = self._flow(inputs.times_within(t, *self.run.t_span))
         return values if values.ndim else float(values)
 
     @property
     def arrivals(self) -> float:
         """The net arrivals over the whole span."""
-        return float((self._flow.values * self._flow.axis.weights).sum())
+        return float((self._flow.values * self._flow.weights).sum())
 
     def to_frame(self, t: ArrayLike | None = None) -> "pd.DataFrame":
         """The run's table of totals and flows, in which ``net_migration`` is the policy."""
@@ -59,12 +67,12 @@ class MigrationPolicy:
 
 
 def replacement_migration(
-    model: Any,
-    t_span: tuple[float, float],
-    target: Any = None,
+    model: Model,
+    t_span: Span,
+    target: Rate | None = None,
     *,
-    ages: tuple[float, float] = (0, math.inf),
-    profile: Any = None,
+    ages: tuple[float, float | None] = (0, math.inf),
+    profile: Profile = None,
     part: str | None = None,
     emigration: bool = True,
     rtol: float = 1e-6,
@@ -105,33 +113,27 @@ def replacement_migration(
     >>> round(replacement_migration(pop, (0, 5), profile="exp(-a)").rate(2), 5)
     0.2
     """
-    if not (isinstance(rtol, int | float) and 0 < rtol < 1):
-        raise ModelError(f"rtol must be a number between 0 and 1, not {rtol!r}")
-    control = Control(model, params, t_span, age_group(ages), profile, part, rtol)
-    wanted = control.path(target)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NegativeDensityWarning)
-        warnings.simplefilter("ignore", AccuracyWarning)
-        flow, error = control.follow(wanted)
-    times = flow.axis.ages.ravel()
-    leaving = flow.values.ravel() < -1e-4 * np.abs(flow.values).max() - rtol * control.size / np.ptp(times)
+    model, span, rtol = with_values(model, params), inputs.span(t_span), inputs.tolerance(rtol)
+    # The trial runs may well warn. The last run gives again each warning that holds for the answer.
+    with collected_warnings(NegativeDensityWarning), collected_warnings(AccuracyWarning):
+        control = Control(model, span, target, inputs.age_range(ages), profile, part, rtol)
+        flow, error = control.follow()
+    leaving = flow.values < -_RIPPLE * np.abs(flow.values).max() - rtol * control.size / np.ptp(span)
     if leaving.any() and not emigration:
         raise ModelError(
-            f"no immigration can hold the target: near t = {times[leaving][0]:.6g} the count would exceed it "
-            "even with none, so people would have to leave; allow emigration, or raise the target"
+            f"no immigration can hold the target: near t = {flow.times[leaving][0]:.6g} the count would "
+            "exceed it even with none, so people would have to leave; allow emigration, or raise the target"
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", NegativeDensityWarning)
-        try:
-            run = control.simulate(flow)
-        except NegativeDensityWarning as warning:
-            raise ModelError(
-                "no migration with this profile can hold the target: it needs more emigrants than there are "
-                f"({warning})"
-            ) from None
+    with collected_warnings(NegativeDensityWarning) as negative:
+        run = control.simulate(flow)
+    if negative:
+        raise ModelError(
+            "no migration with this profile can hold the target: it needs more emigrants than there are "
+            f"({negative[0]})"
+        )
     if error > rtol:
         message = f"the migration holds the target only to {error:.1e}, not rtol = {rtol:g}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    by_age = list(control.migration(flow).values())
-    migration = by_age[0] if len(by_age) == 1 else dict(zip(SEXES, by_age, strict=True))
+    by_sex = {c.sex: density for c, density in control.migration(flow).items()}
+    migration = by_sex if len(by_sex) > 1 else by_sex.popitem()[1]
     return MigrationPolicy(migration, run.model, run, error, flow)

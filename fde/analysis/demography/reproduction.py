@@ -1,52 +1,66 @@
 """Net reproduction and the next-generation matrix, with the totals held at given values."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fde.analysis.stationary.ages import numbers
+from fde import inputs
 from fde.analysis.stationary.cohort import Cohort
-from fde.analysis.stationary.rates import Rates, held_at, numeric_structure
+from fde.analysis.stationary.rates import Rates, bound_structure, held_at
 from fde.analysis.stationary.search import growth_factor
-from fde.analysis.steady.problem import Params
-from fde.errors import ModelError, suggestion
-from fde.numerics.arrays import AnyArray
+from fde.errors import ModelError
+from fde.formulas import Params
+from fde.numerics.arrays import Array
+from fde.populations.models.base import Model
 from fde.populations.models.community import Community
+from fde.populations.structure import Structure
+
+Totals = ArrayLike | Mapping[str, ArrayLike] | None
 
 
-def _generations(model: Any, totals: Any, at: float | None, params: Params | None) -> tuple[Rates, AnyArray]:
-    structure = held_at(numeric_structure(model, params), at, migration=False)
+def _by_name(structure: Structure, totals: Totals) -> dict[str, Array]:
+    """The user's totals under the names that the rates have for them. All that act are among them."""
+    acting, parts = structure.acting, structure.parts
+    if not isinstance(totals, Mapping):
+        if totals is not None and len(acting) > 1 and np.any(totals):
+            raise ModelError(f"the rates depend on {', '.join(acting)}; give the totals as a dict")
+        totals = dict.fromkeys(acting or ["P"], 0.0 if totals is None else totals)
+    inputs.require_known(totals, [*structure.totals, *parts], "totals: there is no total")
+    values = {}
+    for name, value in totals.items():
+        sizes = inputs.array(value, f"the total {name}")
+        inputs.numbers(sizes.ravel(), f"the total {name}")
+        values[name if name in structure.totals else f"P_{name}"] = sizes
+    if "P" not in values and parts and all(f"P_{part}" in values for part in parts):
+        # A part counts each member once. A member may be two people, and two parts may share it.
+        shares = Counter(name for names in parts.values() for name in names)
+        people = {part: structure[names[0]].people / shares[names[0]] for part, names in parts.items()}
+        values["P"] = np.asarray(sum(values[f"P_{part}"] * people[part] for part in parts))
+    if missing := [name for name in acting if name not in values]:
+        raise ModelError(f"totals: the rates depend on {missing[0]}; give its value too")
+    return values
+
+
+def _generations(
+    model: Model, totals: Totals, at: float | None, params: Params | None
+) -> tuple[Rates, Array]:
+    structure = held_at(bound_structure(model, params), at, migration=False)
     if structure.mating:
         raise ModelError("with harmonic mating it depends on the partners at hand; use stable_population")
-    rates = Rates(structure)
-    if not isinstance(totals, Mapping):
-        if totals is not None and len(rates.acting) > 1 and np.any(totals):
-            raise ModelError(f"the rates depend on {', '.join(rates.acting)}; give the totals as a dict")
-        totals = dict.fromkeys(rates.acting or ["P"], 0.0 if totals is None else totals)
-    values: dict[str, Any] = {}
-    for name, value in totals.items():
-        key = name if name in structure.totals else f"P_{name}"
-        if key not in structure.totals:
-            raise ModelError(f"totals: there is no total {name!r}.{suggestion(name, structure.totals)}")
-        values[key] = numbers(value, f"the total {name}")
-    if "P" not in values and structure.parts and all(f"P_{part}" in values for part in structure.parts):
-        values["P"] = sum(values[f"P_{p}"] * (2 if p == "pairs" else 1) for p in structure.parts)
-    for name in rates.acting:
-        if name not in values:
-            raise ModelError(f"totals: the rates depend on {name}; give its value too")
+    rates, values = Rates(structure), _by_name(structure, totals)
     shape = np.broadcast_shapes(*(value.shape for value in values.values()))
-    pulses = [(0.0, c) for c in rates.newborn]
-    result = np.zeros((*shape, len(pulses), len(pulses)))
+    result = np.zeros((*shape, len(rates.newborns), len(rates.newborns)))
     for i in np.ndindex(shape):
         held = rates.at(float(np.broadcast_to(values[name], shape)[i]) for name in rates.acting)
-        result[i] = Cohort(held, held.births, pulses).checked().values
+        result[i] = Cohort(held, held.births, held.newborns).checked().values
     return rates, result
 
 
 def next_generation(
-    model: Any, totals: Any = None, *, at: float | None = None, params: Params | None = None
-) -> AnyArray:
+    model: Model, totals: Totals = None, *, at: float | None = None, params: Params | None = None
+) -> Array:
     """The next-generation matrix: entry (i, j) is the children born in i to one born in j, over a life.
 
     Rows and columns follow the patches or species in order; with two sexes each has females, then males.
@@ -56,8 +70,8 @@ def next_generation(
 
 
 def net_reproduction(
-    model: Any, totals: Any = None, *, at: float | None = None, params: Params | None = None
-) -> Any:
+    model: Model, totals: Totals = None, *, at: float | None = None, params: Params | None = None
+) -> float | Array | dict[str, float | Array]:
     """The factor by which one generation exceeds the last, with the totals held fixed.
 
     For a `Population` it is Gurtin and MacCamy's R(P), the daughters per woman if there are two sexes. For a
@@ -83,11 +97,13 @@ def net_reproduction(
     """
     rates, matrices = _generations(model, totals, at, params)
 
-    def factor(kinds: Sequence[int]) -> Any:
+    def factor(kinds: Sequence[int]) -> float | Array:
         blocks = matrices[..., kinds, :][..., kinds]
         factors = np.vectorize(growth_factor, signature="(n,n)->()", otypes=[float])(blocks)
         return factors if factors.ndim else float(factors)
 
+    born = rates.indexed.newborn
     if not isinstance(model, Community):
-        return factor(range(len(rates.newborn)))
-    return {name: factor(rates.born_in(part)) for name, part in rates.parts.items()}
+        return factor(range(len(born)))
+    species = rates.indexed.parts
+    return {name: factor([k for k, c in enumerate(born) if c in species[name]]) for name in species}

@@ -1,28 +1,16 @@
-"""Stable populations: how a model whose rates ignore its size grows in the long run."""
+"""The stable population of any model whose rates ignore its size."""
 
-import math
-from functools import cached_property
-from typing import Any
-
-import numpy as np
-from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-
-from fde.analysis.demography.start import discounted, head_count
-from fde.analysis.stationary.ages import AgeStructure, Profile, Shape, numbers
-from fde.analysis.stationary.cohort import Cohort
-from fde.analysis.stationary.rates import Rates, Weights, held_at, numeric_structure
-from fde.analysis.stationary.search import growth_factor
-from fde.analysis.steady.problem import Params
-from fde.errors import ModelError, suggestion
-from fde.numerics.arrays import AnyArray
-from fde.populations.start import started
-from fde.populations.structure import ONE, Structure
+from fde.analysis.demography.lotka import StablePopulation as StablePopulation
+from fde.analysis.demography.pairs import HarmonicPopulation
+from fde.analysis.stationary.rates import bound_structure, held_at, one_time
+from fde.errors import ModelError
+from fde.formulas import Params
+from fde.populations.models.base import Model
 
 
 def stable_population(
-    model: Any, *, at: float | None = None, start: float | None = None, params: Params | None = None
-) -> "StablePopulation":
+    model: Model, *, at: float | None = None, start: float | None = None, params: Params | None = None
+) -> StablePopulation:
     r"""The growth and the age distribution that a model approaches, whatever its start.
 
     The growth rate r solves Lotka's equation, with a matrix in place of the number for several groups:
@@ -54,214 +42,12 @@ def stable_population(
     >>> round(stable.growth_rate, 10), round(stable.life_expectancy, 4)
     (0.2, 3.3333)
     """
-    structure = numeric_structure(model, params)
-    for total, _ in structure.feedbacks().values():
+    structure = bound_structure(model, params)
+    if structure.acting:
         raise ModelError(
-            f"the rates depend on the total {total}, so the model has no stable population; use equilibria"
+            f"the rates depend on the total {structure.acting[0]}, so the model has no stable population; "
+            "use equilibria"
         )
     structure = held_at(structure, at, migration=False)
-    begin = float(numbers((at or 0.0) if start is None else start, "start"))
-    if structure.mating:
-        from fde.analysis.demography.pairs import HarmonicPopulation
-
-        return HarmonicPopulation(structure, begin)
-    return StablePopulation(structure, begin)
-
-
-class StablePopulation(AgeStructure):
-    """The long-run solution of a model. Each figure is computed when first asked for.
-
-    The stable ages are scaled to a total of one: ``density(a)``, ``count(ages)`` and ``stable[part].total``
-    are shares, and ``births`` is the birth rate per head. At a late time t, a run's density approaches
-    ``total_amplitude * exp(growth_rate * (t - start)) * density(a)``.
-    """
-
-    def __init__(self, structure: Structure, start: float) -> None:
-        self._structure, self._rates, self.start = structure, Rates(structure), start
-        self._pulses = [(0.0, c) for c in self._rates.newborn]
-        self._kinds = [structure.compartments[c].kind for c in self._rates.newborn]
-
-    def _generation(self, shift: float) -> Cohort:
-        return Cohort(self._rates, self._rates.births, self._pulses, shift=shift)
-
-    @cached_property
-    def growth_rate(self) -> float:
-        """The intrinsic rate r at which births grow; -inf if there are none."""
-
-        def excess(r: float) -> float:
-            factor = growth_factor(np.nan_to_num(self._generation(r).values, nan=np.inf, posinf=np.inf))
-            return math.log(min(max(factor, 1e-300), 1e300))
-
-        if not self.net_reproduction:
-            return -math.inf
-        near, sign = 0.0, math.copysign(1, self.net_reproduction - 1)
-        step = sign * 0.25 / self._generation(0.0).horizon.early
-        while excess(near + step) * sign > 0 and abs(step) < 1e15:
-            near, step = near + step, 2 * step
-        if abs(step) < 1e15:
-            r = brentq(excess, near, near + step, xtol=1e-15 * abs(step), rtol=1e-15, maxiter=300)
-            if abs(excess(r)) < 1e-6:
-                self._generation(r).checked()
-                return r
-        raise ModelError(
-            "Lotka's equation has no real root, so the births do not settle to exponential growth"
-        )
-
-    @cached_property
-    def net_reproduction(self) -> float:
-        """The factor by which a generation exceeds the last: daughters per woman if there are two sexes."""
-        return growth_factor(self._generation(0.0).checked().values)
-
-    @cached_property
-    def life_expectancy(self) -> Any:
-        """The mean length of life: a number, or a dict by the sex, species or patch of birth."""
-        everyone = dict.fromkeys(range(self._rates.count), ONE)
-        return self._by_kind(Cohort(self._rates, [everyone], self._pulses).checked().values[0])
-
-    def _by_kind(self, values: AnyArray) -> Any:
-        return float(values[0]) if len(values) == 1 else dict(zip(self._kinds, values.tolist(), strict=True))
-
-    @cached_property
-    def _mode(self) -> "_Mode":
-        if self.growth_rate == -math.inf:
-            raise ModelError("nobody gives birth, so there is no stable population; give fertility")
-        return _Mode(self._generation(self.growth_rate))
-
-    @property
-    def mean_age_at_birth(self) -> float:
-        """The mean age of mothers at their children's births in the stable population."""
-        return self._mode.mean_age
-
-    @property
-    def generation_time(self) -> float:
-        """The time in which the stable population grows by the factor `net_reproduction`."""
-        age, r = self.mean_age_at_birth, self.growth_rate
-        return age if abs(r * age) < 1e-7 else math.log(self.net_reproduction) / r
-
-    @property
-    def doubling_time(self) -> float:
-        """The time in which it doubles; if negative, that in which it halves."""
-        return math.log(2) / self.growth_rate if self.growth_rate else math.inf
-
-    @cached_property
-    def _profile(self) -> Shape:
-        births, r = self._mode.unique_births(), self.growth_rate
-        total = Profile(self._rates, births, shift=r).integral(self._rates.everyone)
-        if not math.isfinite(total):
-            raise ModelError(
-                f"births fall at the rate {-r:.6g}, no slower than the old die, so the population ages "
-                "for ever and has no stable ages; set max_age"
-            )
-        return Profile(self._rates, births / total, shift=r)
-
-    def age_distribution(self, a: ArrayLike) -> Any:
-        """The stable ages, as a density whose integral is one. It is the same as `density`."""
-        return self.density(a)
-
-    def reproductive_value(self, a: ArrayLike, part: str | None = None) -> Any:
-        """Fisher's value of someone aged ``a``: future births discounted at r, with a newborn's as one.
-
-        ``part`` is a key of `life_expectancy`, by default the first. The person is a native, or single.
-        """
-        ages = numbers(a, "an age", 0)
-        if part is not None and part not in self._kinds:
-            raise ModelError(f"nobody is born as {part!r}.{suggestion(part, filter(None, self._kinds))}")
-        compartment = self._rates.newborn[self._kinds.index(part) if part else 0]
-        self._mode.unique_births()
-        distinct, places = np.unique(ages, return_inverse=True)
-        values = np.zeros(len(distinct))
-        for i in range(0, len(distinct), 24):
-            pulses = [(float(age), compartment) for age in distinct[i : i + 24]]
-            cohort = Cohort(self._rates, self._rates.births, pulses, shift=self.growth_rate).checked()
-            values[i : i + 24] = self._mode.values @ cohort.values
-        return values[places].reshape(ages.shape) if ages.ndim else float(values[0])
-
-    @cached_property
-    def _initial(self) -> Weights:
-        return self._rates.numbered(
-            {c.name: c.initial for c in started(self._structure, self.start).compartments}
-        )
-
-    @cached_property
-    def _amplitudes(self) -> AnyArray:
-        """The residue at r of the Laplace transform of each kind's births."""
-        mode, r = self._mode, self.growth_rate
-        arrivals = {c: discounted(expr, r, self.start) for c, expr in self._rates.migration.items()}
-        cohort = Cohort(self._rates, self._rates.births, (), [self._initial, arrivals], r).checked()
-        if not np.isfinite(cohort.values).all():
-            raise ModelError("the births to those alive at the start outlast the stable population's")
-        return mode.project(cohort.values.sum(axis=1))
-
-    @property
-    def amplitude(self) -> float:
-        """Q, such that a run's births approach ``Q * exp(growth_rate * (t - start))``."""
-        return float(self._amplitudes @ [float(self._rates.everyone[c]) for c in self._rates.newborn])
-
-    @property
-    def q(self) -> float:
-        """As `amplitude` for the first kind of newborn alone. For `Pairs` it is Skakauskas's q."""
-        return float(self._amplitudes[0])
-
-    @property
-    def total_amplitude(self) -> float:
-        """As `amplitude`, for the total."""
-        return self.amplitude / self.births
-
-    @cached_property
-    def momentum(self) -> float:
-        """The final total over the initial one, if fertility is scaled to replacement and migration stops.
-
-        A model without initial data starts from its stable ages, which gives Keyfitz's formula.
-        """
-        rates, r = self._rates, self.growth_rate
-        if not 0 < self.net_reproduction < math.inf:
-            raise ModelError(f"no scaling brings a net reproduction of {self.net_reproduction:g} to one")
-        level = self._generation(0.0)
-        if self._initial:
-            future = Cohort(rates, rates.births, (), [self._initial]).checked().values[:, 0]
-            size = sum(
-                float(rates.everyone[c]) * head_count(rates, c, expr) for c, expr in self._initial.items()
-            )
-        else:
-            births, size = self._profile.births[rates.newborn], 1.0
-            slow = abs(r * self.mean_age_at_birth) < 1e-7
-            future = level.moment() @ births if slow else (level.values @ births - births) / r
-        return Profile(rates, _Mode(level).project(future)).integral(rates.everyone) / size
-
-    def __repr__(self) -> str:
-        try:
-            figures = f"growth rate {self.growth_rate:.10g}, net reproduction {self.net_reproduction:.10g}"
-        except ModelError as error:
-            figures = str(error)
-        return f"<StablePopulation: {figures}>"
-
-
-class _Mode:
-    """The dominant eigenvectors of a discounted next-generation matrix."""
-
-    def __init__(self, generation: Cohort) -> None:
-        matrix, self._moment = generation.values, generation.moment()
-        factor = growth_factor(matrix)
-        left, singular, right = np.linalg.svd(matrix / factor - np.eye(len(matrix)))
-        null = singular <= max(1e-9, singular[-1])
-        self._left, self._right = left.T[null], right[null].T
-        births, values = np.abs(self._right[:, -1]), np.abs(self._left[-1])
-        births, values = (np.where(x > 1e-13, x, 0.0) for x in (births, values))
-        self._slope = self._left @ self._moment @ self._right
-        if np.linalg.svd(self._left @ self._right, compute_uv=False)[-1] < 1e-7:
-            raise ModelError("one part feeds another that grows just as fast, so growth is not exponential")
-        self._births, self.values = births, values * births[values > 0].sum() / (values @ births or 1.0)
-        self.mean_age = float(
-            np.trace(np.linalg.solve(self._left @ self._right, self._slope)) / null.sum() / factor
-        )
-
-    def unique_births(self) -> AnyArray:
-        if len(self._left) > 1:
-            raise ModelError(
-                "separate parts grow equally fast, so their shares depend on the start; analyse each alone"
-            )
-        return self._births
-
-    def project(self, future: AnyArray) -> AnyArray:
-        """The lasting births that come of some discounted future births."""
-        return self._right @ np.linalg.solve(self._slope, self._left @ future)
+    start = one_time((at or 0.0) if start is None else start, "start")
+    return HarmonicPopulation(structure, start) if structure.mating else StablePopulation(structure, start)

@@ -2,64 +2,51 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from fde import inputs
 from fde.analysis.stationary.cohort import Cohort
-from fde.analysis.stationary.rates import Rates, Weights
-from fde.errors import ModelError, suggestion
+from fde.analysis.stationary.rates import Rates
+from fde.errors import suggestion
 from fde.formulas import AGE
-from fde.numerics.arrays import AnyArray
+from fde.numerics.arrays import Array
+from fde.pickling import Picklable
+from fde.populations.guards import Snapshot, warn_if_negative
+from fde.populations.indexed import Weights
 from fde.populations.run import UnknownPart
-from fde.populations.structure import Structure
+from fde.populations.structure import ONE, Structure
+
+# Asking for the number in these ever older shares of a range keeps the error relative where few are left.
+_GROUPS = ((0.0, 1.001), (0.25, 0.5), (0.5, 0.75), (0.75, 1.001), (0.99, 1.001))
 
 
-def numbers(values: ArrayLike, what: str, least: float = -math.inf) -> AnyArray:
-    """Checked input as an array."""
-    try:
-        array = np.asarray(values, float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be a number or an array of numbers, not {values!r}") from None
-    if not np.all(np.isfinite(array) & (array >= least)):
-        raise ModelError(f"{what} must be finite{', and not negative' if least == 0 else ''}")
-    return array
+def checked_ages(a: ArrayLike) -> Array:
+    """Finite ages, in any shape."""
+    ages = inputs.non_negative(a, "an age")
+    return inputs.numbers(ages.ravel(), "ages").reshape(ages.shape)
 
 
-def age_group(ages: Any) -> tuple[float, float]:
-    """A checked pair of ages, in which None stands for no upper limit."""
-    try:
-        lower, upper = (math.inf if age is None else float(age) for age in ages)
-    except (TypeError, ValueError):
-        lower = upper = math.nan
-    if not 0 <= lower <= upper:
-        raise ModelError(
-            f"ages must be two numbers that rise from zero or above, as in (0, 15), not {ages!r}"
-        )
-    return lower, upper
-
-
-class Shape(Protocol):
+class Densities(Protocol):
     """Densities by compartment. ``births`` is by compartment too, and weights are functions of age."""
 
     structure: Structure
-    births: AnyArray
+    births: Array
 
     def integral(self, weights: Weights) -> float: ...
 
-    def density(self, weights: Weights, ages: AnyArray) -> AnyArray: ...
+    def density(self, weights: Weights, ages: Array) -> Array: ...
 
 
-class Profile:
+class SustainedDensities:
     """The densities that some births, and perhaps migration, sustain when all grow at the rate ``shift``."""
 
-    def __init__(
-        self, rates: Rates, births: AnyArray, *, migration: bool = False, shift: float = 0.0
-    ) -> None:
+    def __init__(self, rates: Rates, births: Array, *, migration: bool = False, shift: float = 0.0) -> None:
         self.rates, self.structure, self.shift = rates, rates.structure, shift
-        self.births: AnyArray = np.bincount(rates.newborn, births, rates.count)
+        self.births: Array = np.bincount(rates.indexed.newborn, births, rates.count).astype(float)
         self._sources = [rates.migration] if migration and rates.migration else []
         self._pulses = [(0.0, int(c)) for c in np.flatnonzero(self.births)]
         self._sizes = np.append(self.births[self.births != 0], np.ones(len(self._sources)))
@@ -70,46 +57,41 @@ class Profile:
     def integral(self, weights: Weights) -> float:
         return float(self._cohort([weights]).values[0] @ self._sizes) if self._sizes.size else 0.0
 
-    def density(self, weights: Weights, ages: AnyArray) -> AnyArray:
+    def density(self, weights: Weights, ages: Array) -> Array:
         if not (self._sizes.size and ages.size):
             return np.zeros(ages.shape)
-        # Asking for the number in ever older groups keeps the error relative where few are left.
-        oldest = ages.max()
-        groups = [
-            (0.0, 1.001 * oldest + 1e-9),
-            *((k * oldest / 4, (k + 1.001) * oldest / 4) for k in (1, 2, 3)),
-        ]
-        groups.append((0.99 * oldest, groups[0][1]))
-        cohort = self._cohort([within(weights, *group) for group in groups], oldest)
+        oldest = ages.max() + 1e-9  # so that the groups have some width
+        groups = [_within(weights, lower * oldest, upper * oldest) for lower, upper in _GROUPS]
+        cohort = self._cohort(groups, ages.max())
         return cohort.axis.interpolate(np.tensordot(self._sizes, cohort.integrands[0], 1), ages)
 
-    def negative_age(self) -> float | None:
-        """An age at which emigration has made a part's density negative."""
-        if not self._sizes.size:
-            return None
-        peopled = self._cohort(list(self.rates.parts.values()) or [self.rates.everyone])
-        density = np.tensordot(self._sizes, peopled.integrands, (0, 1))
-        below = (density < -1e-9 * np.abs(density).max()).any(axis=0)
-        return min(float(peopled.axis.ages[below][0]), peopled.horizon.end) if below.any() else None
+    def check(self) -> None:
+        """Warn if the densities cannot be resolved, or emigration has made one negative."""
+        if self._sizes.size:
+            cohort = self._cohort([{c: ONE} for c in range(self.rates.count)])
+            densities = np.tensordot(self._sizes, cohort.integrands, (0, 1)).reshape(self.rates.count, -1)
+            ages = np.minimum(cohort.axis.ages.ravel(), cohort.horizon.end)
+            if self._sources:
+                warn_if_negative(self.structure, [Snapshot(None, ages, densities)], cohort.error)
 
 
-def within(weights: Weights, lower: float, upper: float) -> Weights:
+def _within(weights: Weights, lower: float, upper: float) -> Weights:
     """The weights at the ages of one group, and zero at others."""
     inside = sp.And(sp.Ge(AGE, lower) if lower else True, sp.Lt(AGE, upper) if upper < math.inf else True)
     return {c: sp.Piecewise((weight, inside), (0, True)) for c, weight in weights.items()}
 
 
-class AgeStructure:
+class AgeStructure(Picklable):
     """Questions about an age distribution. A sex, species or patch answers them as ``self[name]``."""
 
     _part: str | None = None
 
     @property
-    def _profile(self) -> Shape:
+    def _densities(self) -> Densities:
         raise NotImplementedError
 
     def _weights(self, migrant: bool | None = None) -> Weights:
-        structure = self._profile.structure
+        structure = self._densities.structure
         names = structure.parts[self._part] if self._part else structure.names
         return {
             i: sp.Integer(1 if self._part else c.people)
@@ -118,7 +100,7 @@ class AgeStructure:
         }
 
     def __getitem__(self, part: str) -> "AgeStructure":
-        parts = () if self._part else self._profile.structure.parts
+        parts = () if self._part else self._densities.structure.parts
         if part not in parts:
             raise UnknownPart(f"there is no part {part!r}.{suggestion(part, parts)}")
         return _Part(self, part)
@@ -126,7 +108,7 @@ class AgeStructure:
     @property
     def births(self) -> float:
         """Births in unit time."""
-        return float(sum(self._profile.births[c] * int(people) for c, people in self._weights().items()))
+        return float(sum(self._densities.births[c] * int(people) for c, people in self._weights().items()))
 
     @property
     def total(self) -> float:
@@ -136,26 +118,26 @@ class AgeStructure:
     @property
     def natives(self) -> float:
         """The number who have never migrated."""
-        return self._profile.integral(self._weights(False))
+        return self._densities.integral(self._weights(False))
 
     @property
     def migrants(self) -> float:
         """The number who have migrated."""
-        return self._profile.integral(self._weights(True))
+        return self._densities.integral(self._weights(True))
 
     @property
     def mean_age(self) -> float:
         """The mean age of those alive, or NaN if there are none. A pair has the female's age."""
-        total = self.total
-        return self._profile.integral({c: w * AGE for c, w in self._weights().items()}) / (total or math.nan)
+        years = self._densities.integral({c: weight * AGE for c, weight in self._weights().items()})
+        return years / (self.total or math.nan)
 
-    def count(self, ages: tuple[float, float] = (0, math.inf)) -> float:
+    def count(self, ages: tuple[float, float | None] = (0, math.inf)) -> float:
         """The number with ages in ``[ages[0], ages[1])``."""
-        return self._profile.integral(within(self._weights(), *age_group(ages)))
+        return self._densities.integral(_within(self._weights(), *inputs.age_range(ages)))
 
-    def density(self, a: ArrayLike) -> Any:
+    def density(self, a: ArrayLike) -> float | Array:
         """The density at an age or an array of ages."""
-        values = self._profile.density(self._weights(), numbers(a, "an age", 0))
+        values = self._densities.density(self._weights(), checked_ages(a))
         return values if values.ndim else float(values)
 
 
@@ -164,8 +146,8 @@ class _Part(AgeStructure):
         self._whole, self._part = whole, part
 
     @property
-    def _profile(self) -> Shape:
-        return self._whole._profile
+    def _densities(self) -> Densities:
+        return self._whole._densities
 
     def __repr__(self) -> str:
         return f"<{self._part!r}: total {self.total:.10g}>"

@@ -1,64 +1,16 @@
-"""The age axis as panels, on each of which a function is a polynomial known at Gauss's points."""
+"""The age axis as panels, and the quadratures over the time spent in a compartment."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fde.numerics.arrays import AnyArray
-from fde.numerics.gauss import rule as gauss_rule
-from fde.numerics.mesh import split
-
-ORDER = 16
-
-
-class Rule:
-    """Gauss's points ``x`` and weights ``w`` on [0, 1], and matrices that act on values there."""
-
-    def __init__(self, order: int) -> None:
-        gauss = gauss_rule(order)
-        self.order, self.x, self.w, self.series = order, gauss.nodes, gauss.weights, gauss.coefficients
-        self.start, self.end, self.running = self.basis(0.0), gauss.end, gauss.integral
-        self.step = gauss.galerkin  # y = y(0) + step @ y' is L-stable, so fast flows do no harm
-
-    def basis(self, x: ArrayLike) -> AnyArray:
-        """The weights that interpolate at ``x``, along a new last axis."""
-        values = legendre.legvander(2 * np.asarray(x) - 1, self.order - 1) @ self.series
-        return values.reshape(*np.shape(x), self.order)
-
-    def roughness(self, values: AnyArray) -> AnyArray:
-        """The size of the last Legendre coefficients of values along the last axis."""
-        return np.abs(values @ self.series[-2:].T).sum(axis=-1)
-
-    def spread(self, edges: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The points and weights between edges along the last axis."""
-        widths = np.diff(edges)[..., None]
-        return edges[..., :-1, None] + widths * self.x, widths * self.w
-
-
-rule = cache(Rule)
-
-
-def bisected(edges: AnyArray, marked: NDArray[np.bool_]) -> AnyArray:
-    """The edges with each marked panel halved, unless it is already at the limit of rounding."""
-    return split(edges, (marked & (np.diff(edges) > 1e-40)) / 2)
-
-
-def narrowed(edges: AnyArray, width: float) -> AnyArray:
-    """The edges with every panel cut into equal parts no wider than ``width``."""
-    parts = np.ceil(np.diff(edges) / width).clip(1).astype(int)
-    return np.interp(np.cumsum([0, *np.repeat(1 / parts, parts)]).round(9), np.arange(len(edges)), edges)
-
-
-def resolved(error: Callable[["Axis"], AnyArray], edges: AnyArray, order: int = ORDER) -> AnyArray:
-    """Halve panels until the ``error`` of each is below one."""
-    while len(edges) < 2000:
-        edges, coarse = bisected(edges, error(Axis(edges, order=order)) > 1), edges
-        if len(edges) == len(coarse):
-            break
-    return edges
+from fde.numerics import gauss
+from fde.numerics.arrays import Array, Index
+from fde.numerics.mesh import spans
+from fde.numerics.panels import NODES, ORDER
+from fde.numerics.piecewise import Curve
 
 
 class Axis:
@@ -69,39 +21,33 @@ class Axis:
     """
 
     def __init__(
-        self, edges: AnyArray, far: float | None = None, durations: ArrayLike = (), order: int = ORDER
+        self, edges: Array, far: float | None = None, durations: ArrayLike = (), order: int = ORDER
     ) -> None:
-        self.edges, self.far, self.durations, self.rule = edges, far, np.asarray(durations), rule(order)
+        self.edges, self.far, self.durations = edges, far, np.asarray(durations)
+        self.order, self.rule = order, gauss.rule(order)
         self.widths, self.panels = np.diff(edges), len(edges) - 1
-        self.ages, self.weights = self.rule.spread(edges)
+        self.ages, self.weights = self.rule.between(edges)
         if far is not None:
             self.ages = np.vstack([self.ages, np.full(order, far)])
-            self.weights = np.vstack([self.weights, self.rule.w])
+            self.weights = np.vstack([self.weights, self.rule.weights])
 
-    def locate(self, ages: AnyArray) -> tuple[NDArray[np.intp], AnyArray]:
+    def locate(self, ages: Array) -> tuple[Index, Array]:
         """The panel of each age, and the position in it from 0 to 1."""
         panel = np.searchsorted(self.edges[1:-1], ages, side="right")
         return panel, np.clip((ages - self.edges[panel]) / self.widths[panel], 0, 1)
 
-    def _evaluate(self, series: AnyArray, ages: AnyArray) -> AnyArray:
-        panel, x = self.locate(ages)
-        x, later, total = 2 * x - 1, np.zeros(x.shape), series[:, -1][panel]
-        for k in range(series.shape[1] - 2, -1, -1):  # Clenshaw's recurrence
-            term = series[:, k][panel] + (2 * k + 1) / (k + 1) * x * total - (k + 1) / (k + 2) * later
-            later, total = total, term
-        return total
+    def curve(self, values: Array) -> Curve:
+        """The polynomials through some values, without the tail."""
+        values = values[..., : self.panels, :]
+        return Curve(self.edges, values if self.order == ORDER else values @ self.rule.basis(NODES).T)
 
-    def interpolate(self, values: AnyArray, ages: AnyArray) -> AnyArray:
-        """A function at other ages, and zero outside the panels."""
-        inside = (ages >= self.edges[0]) & (ages <= self.edges[-1])
-        return np.where(inside, self._evaluate(values @ self.rule.series.T, ages), 0.0)
+    def interpolate(self, values: Array, ages: Array) -> Array:
+        """A function at other ages, and zero beyond the panels."""
+        return np.where(ages <= self.edges[-1], self.curve(values)(ages), 0.0)
 
-    def antiderivative(self, values: AnyArray, ages: AnyArray) -> AnyArray:
-        """The integral of a function from the first edge to each of the ages."""
-        scaled = values[: self.panels] * self.widths[:, None]
-        series = legendre.legint(scaled @ self.rule.series.T, lbnd=-1, axis=1) / 2
-        series[1:, 0] += np.cumsum(scaled @ self.rule.w)[:-1]
-        return self._evaluate(series, ages)
+    def roughness(self, values: Array) -> Array:
+        """The size of each panel's last two Legendre coefficients, which measures its error."""
+        return gauss.roughness(values, self.order - 2)
 
     @cached_property
     def stays(self) -> "Stays":
@@ -111,79 +57,85 @@ class Axis:
 class Stays:
     """For each of an axis's ages, a quadrature over the time since entering a compartment.
 
-    It is cut wherever the duration or the age at entry passes an edge, so jumps in either cost nothing.
-    Values have the shape of `duration`, (segments, order); the segments of one age are consecutive.
+    It is cut into segments wherever the duration or the age at entry passes an edge, so jumps in either
+    cost nothing. Values have the shape of `duration`, (segments, order). The segments of one age are
+    consecutive, and ``row`` is the place of that age among the axis's.
     """
 
     def __init__(self, axis: Axis) -> None:
         self.axis, ages = axis, axis.ages.reshape(-1, 1)
-        cuts = np.hstack([np.broadcast_to(axis.edges, (len(ages), len(axis.edges))), ages - axis.durations])
-        cuts = np.sort(np.clip(cuts, axis.edges[0], ages))
+        cuts = spans(axis.edges[0], ages[:, 0], axis.edges, ages - axis.durations)
         self.row, column = np.nonzero(np.diff(cuts) > 0)
         low, high = cuts[self.row, column], cuts[self.row, column + 1]
-        self.age = ages[self.row]
-        self.entry, self.weights = (x[:, 0] for x in axis.rule.spread(np.column_stack([low, high])))
-        self.duration = self.age - self.entry
-        self.panel = axis.locate(low)[0]
-        self._cut = (low != axis.edges[self.panel]) | (high != axis.edges[self.panel + 1])
-        panel = self.panel[self._cut, None]
+        self.age, self.lengths = ages[self.row], (high - low)[:, None]
+        self.entry = low[:, None] + self.lengths * axis.rule.nodes
+        self.duration, self.weights = self.age - self.entry, self.lengths * axis.rule.weights
+        self._panel = axis.locate(low)[0]
+        # A segment that is a whole panel has its nodes. Only the others need interpolation.
+        self._cut = (low != axis.edges[self._panel]) | (high != axis.edges[self._panel + 1])
+        panel = self._panel[self._cut, None]
         self._basis = axis.rule.basis((self.entry[self._cut] - axis.edges[panel]) / axis.widths[panel])
 
-    def at_entry(self, values: AnyArray) -> AnyArray:
+    def at_entry(self, values: Array) -> Array:
         """A function of age, at the ages of entry."""
-        result = values[self.panel]
+        result = values[self._panel]
         result[self._cut] = np.einsum("sqn,sn->sq", self._basis, result[self._cut])
         return result
 
-    def integral(self, values: AnyArray) -> AnyArray:
+    def integral(self, values: Array) -> Array:
         """The integral over duration, at each age."""
         sums = np.bincount(self.row, (values * self.weights).sum(axis=1), self.axis.ages.size)
-        return sums.reshape(self.axis.ages.shape)
+        return np.asarray(sums, float).reshape(self.axis.ages.shape)
 
-    def longer(self, values: AnyArray) -> AnyArray:
+    def longer(self, values: Array) -> Array:
         """The integral over all longer durations, at each age and duration."""
-        scaled = values * self.weights.sum(axis=1, keepdims=True)
+        scaled = values * self.lengths
         place = np.arange(len(self.row)) - np.searchsorted(self.row, self.row)
         sums = np.zeros((self.axis.ages.size, place.max() + 2))
-        sums[self.row, place + 1] = scaled @ self.axis.rule.w
-        return sums.cumsum(axis=1)[self.row, place, None] + scaled @ self.axis.rule.running.T
+        sums[self.row, place + 1] = scaled @ self.axis.rule.weights
+        return sums.cumsum(axis=1)[self.row, place, None] + scaled @ self.axis.rule.integral.T
 
-    def accumulated(self, values: AnyArray, rate: Callable[[AnyArray, AnyArray], AnyArray]) -> AnyArray:
+    def accumulated(self, values: Array, rate: Callable[[Array, Array], Array]) -> Array:
         """As `longer`, with each stay weighted by ``rate(age, duration)`` as it was at that earlier time."""
-        x, entry = self.axis.rule.x, self.entry
-        lengths = self.weights.sum(axis=1, keepdims=True) * x
-        inner = np.einsum("qrn,sn->sqr", self.axis.rule.basis(np.outer(x, x)), values)
-        result = lengths * ((inner * rate(entry[..., None], lengths[..., None] * (1 - x))) @ self.axis.rule.w)
-        mass = values * self.weights
+        rule, entry = self.axis.rule, self.entry
+        lengths = self.lengths * rule.nodes
+        inner = np.einsum("qrn,sn->sqr", rule.basis(np.outer(rule.nodes, rule.nodes)), values)
+        inner *= rate(entry[..., None], lengths[..., None] * (1 - rule.nodes))
+        result, mass = lengths * (inner @ rule.weights), values * self.weights
         for segment, first in enumerate(np.searchsorted(self.row, self.row)):
             then = entry[segment, :, None]
             result[segment] += rate(then, then - entry[first:segment].ravel()) @ mass[first:segment].ravel()
         return result
 
-    def matrix(self, kernel: AnyArray) -> AnyArray:
+    def matrix(self, kernel: Array) -> Array:
         """The map from a function of the age at entry to its integral against ``kernel``, at each age."""
-        size, order = self.axis.ages.size, self.axis.rule.order
+        size, order = self.axis.ages.size, self.axis.order
         terms = kernel * self.weights
         terms[self._cut] = np.einsum("sq,sqn->sn", terms[self._cut], self._basis)
-        places = (self.row * size + self.panel * order)[:, None] + np.arange(order)
-        return np.bincount(places.ravel(), terms.ravel(), size * size).reshape(size, size)
+        places = (self.row * size + self._panel * order)[:, None] + np.arange(order)
+        return np.asarray(np.bincount(places.ravel(), terms.ravel(), size * size), float).reshape(size, size)
 
 
-def along(
-    function: Callable[..., AnyArray], axis: Axis, cuts: AnyArray, duration: AnyArray, *ages: AnyArray
-) -> AnyArray:
-    """The integral of ``function(duration, *ages)`` over a stay that has now lasted ``duration``.
+def over_stay(
+    function: Callable[..., Array],
+    mesh: Array,
+    cuts: Array,
+    duration: Array,
+    *ages: Array,
+    order: int = ORDER,
+) -> Array:
+    """The integral of ``function(duration, *ages)`` over a stay that has lasted ``duration``.
 
-    ``ages`` are the present ages, and ``cuts`` those at which the function may jump.
+    ``mesh`` resolves it along duration. ``ages`` are the present ages, and ``cuts`` those at which it jumps.
+    There is one integral for each point of `Stays`, too many to adapt each by itself.
     """
     duration, *now = (x[..., None] for x in np.broadcast_arrays(duration, *ages))
-    marks = [np.broadcast_to(axis.durations, (*duration.shape[:-1], len(axis.durations))), duration]
-    edges = np.sort(
-        np.clip(np.concatenate([*marks, *(cuts - a + duration for a in now)], axis=-1), 0, duration)
-    )
+    shared = np.broadcast_to(mesh, (*duration.shape[:-1], len(mesh)))
+    edges = np.concatenate([shared, duration, *(cuts - a + duration for a in now)], axis=-1)
+    edges = np.sort(np.clip(edges, 0, duration))
     total = np.zeros(duration.shape[:-1])
     for k in range(edges.shape[-1] - 1):
         if np.any(edges[..., k + 1] > edges[..., k]):
-            x, w = (part[..., 0, :] for part in axis.rule.spread(edges[..., k : k + 2]))
+            x, w = (part[..., 0, :] for part in gauss.rule(order).between(edges[..., k : k + 2]))
             total += (np.where(w > 0, function(x, *(a - duration + x for a in now)), 0) * w).sum(axis=-1)
     return total

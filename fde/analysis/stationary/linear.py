@@ -13,141 +13,138 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
-from fde.analysis.stationary.axis import Axis, narrowed
-from fde.analysis.stationary.cohort import MOST_PANELS, MOST_PANELS_WITH_DURATION, Cohort, Equations, terms
+from fde.analysis.stationary.axis import Axis
+from fde.analysis.stationary.cohort import DOUBTFUL, Cohort, CohortEquations, passed_on
 from fde.analysis.stationary.effects import effects, fading_rate, variation_weight
 from fde.analysis.stationary.horizon import FAR, old_age
+from fde.analysis.stationary.march import March
 from fde.analysis.stationary.rates import Rates
-from fde.analysis.stationary.sweep import Sweep
 from fde.errors import AccuracyWarning
 from fde.formulas import DURATION, switches
-from fde.numerics.arrays import AnyArray
-from fde.numerics.contours import Complex
-from fde.numerics.laplace import Transform
+from fde.numerics.arrays import AnyArray, Array, ComplexArray
+from fde.numerics.laplace import CurveTransform
 from fde.numerics.mesh import merged
 
-_TURN = 12.0  # the most that |λ| times a panel's width may be
+_TURN = 12.0  # the most that |λ| times a panel's width may be, for its nodes to follow exp(-λa)
 _MOST_PANELS_LEFT = 800  # for roots that decay, which do not decide stability
+_FEW_PANELS = 24  # a bound that needs no more than these is not worth sharpening
+_BULK = 0.98  # the share of each kernel that lies within the longest lag that matters
+# So many exponents repay a march of their own: on a shorter axis, and on wider panels.
+_WORTH_AN_AXIS, _WORTH_A_WIDTH = 64, 200
+_MEASURED = np.geomspace(0.7, 2.5, 48)  # the multiples of a trial radius at which |λK| is measured
 
 
 class Characteristic:
-    """A `Linearization` about the state with the given ``births`` and the totals held in ``rates``."""
+    """A `Linearization` about the state with the given ``births`` and the totals held in ``rates``.
 
-    def __init__(self, rates: Rates, births: AnyArray) -> None:
-        self.rates, self.births = rates, births
-        self.pulses = [(0.0, c) for c in rates.newborn]
+    K is computed with a column for each kind of newborn and each feedback, and then gathered by total.
+    """
+
+    def __init__(self, rates: Rates, births: Array) -> None:
+        self.rates, self.births, self.born = rates, births, len(rates.newborns)
         self.sources = [rates.migration] if rates.migration else []
-        self.feedbacks = rates.feedbacks if births.any() or self.sources else []
-        self.outputs = [*rates.births, *(rates.totals if self.feedbacks else ())]
+        self.feedbacks = rates.feedbacks if births.any() or self.sources else {}
+        self._lags = [float(feedback.lag) for feedback in self.feedbacks.values()]
+        self.outputs = rates.births + rates.totals if self.feedbacks else rates.births
+        self.shape = (len(self.outputs), self.born + len(self.feedbacks))
         decay, self._turning = old_age(rates)
         self.essential = -decay
         # Every rate through which a total acts must be resolved along age, like an output.
-        acted = [*((c, rate) for _, c, rate in terms(rates, self.outputs)), *enumerate(rates.loss)]
+        acted = [*((c, rate) for _, c, rate in passed_on(rates, self.outputs)), *enumerate(rates.loss)]
         slopes: dict[sp.Expr, dict[int, sp.Expr]] = {}
-        for (c, rate), feedback in product(acted, self.feedbacks):
-            slope = rates.slope(rate, feedback.symbol)
-            slopes.setdefault(slope, {})[c] = slope
-        self._slopes = [weights for slope, weights in slopes.items() if slope != 0]
-        self._meshes: dict[float, _Mesh | None] = {}
+        for (c, rate), symbol in product(acted, self.feedbacks):
+            if (slope := rates.slope(rate, symbol)) != 0:
+                slopes.setdefault(slope, {})[c] = slope
+        self._resolved = [*self.outputs, *slopes.values()]
+        self._planes: dict[float, _HalfPlane | None] = {}
         self._measured: dict[float, float] = {}
-        self.sweeps: dict[tuple[float, float], Sweep] = {}
-        tangled = [rates.slope(loss, f.symbol) for loss in rates.loss for f in self.feedbacks]
-        self.tangled = [slope for slope in tangled if slope.has(DURATION)]
-        if any(g.has(DURATION) for slope in self.tangled for g in switches(slope)):
+        self.marches: dict[tuple[float, float], March] = {}  # of all half-planes, the latest used last
+        losses = [rates.slope(loss, symbol) for loss, symbol in product(rates.loss, self.feedbacks)]
+        self.acts_by_duration = any(slope.has(DURATION) for slope in losses)
+        if self.acts_by_duration and any(g.has(DURATION) for slope in losses for g in switches(slope)):
             message = "roots are good to about 1e-3 only where a total's effect on a loss jumps with duration"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
-    def cohort(self, shift: float, stop: float = math.inf) -> Cohort:
-        outputs = [*self.outputs, *self._slopes]
-        return Cohort(self.rates, outputs, self.pulses, self.sources, shift, stop=stop)
+    def _cohort(self, shift: float, stop: float = math.inf) -> Cohort:
+        return Cohort(self.rates, self._resolved, self.rates.newborns, self.sources, shift, stop=stop)
 
     @cached_property
     def steady(self) -> Cohort:
-        return self.cohort(0.0)
+        return self._cohort(0.0)
 
     @cached_property
     def memory(self) -> float:
-        cohort = self.steady if self.essential < 0 else self.cohort(2 * self.essential + 1e-3)
-        mass = np.cumsum(
-            np.abs(cohort.integrands * cohort.axis.weights).sum(axis=3)[..., : cohort.axis.panels], 2
-        )
-        panel = np.count_nonzero((mass < 0.98 * mass[..., -1:]).any(axis=(0, 1)))
-        return float(cohort.axis.edges[panel + 1]) + max((f.lag for f in self.feedbacks), default=0.0)
+        cohort = self.steady if self.essential < 0 else self._cohort(2 * self.essential + 1e-3)
+        axis = cohort.axis
+        mass = np.abs(cohort.integrands * axis.weights).sum(axis=3)[..., : axis.panels].cumsum(axis=2)
+        panel = np.count_nonzero((mass < _BULK * mass[..., -1:]).any(axis=(0, 1)))
+        return float(axis.edges[panel + 1]) + max(self._lags, default=0.0)
 
-    def _mesh(self, real: float) -> "_Mesh | None":
-        if real not in self._meshes:
+    def _plane(self, real: float) -> "_HalfPlane | None":
+        """The equations to the right of a real part, if they can be resolved there."""
+        if real not in self._planes:
             fading = None
-            if (
-                real < 0.1 * self.essential
-                and self.feedbacks
-                and self.steady.lasting
-                and math.isfinite(self.essential)
-            ):
-                cohort = self.cohort(real, self.steady.horizon.end)
+            nears_essential = math.isfinite(self.essential) and real < 0.1 * self.essential
+            if nears_essential and self.feedbacks and self.steady.lasting:
+                cohort = self._cohort(real, self.steady.horizon.end)
                 fading = fading_rate(cohort)
             if fading is None:
-                cohort = self.cohort(real)
-            usable = np.isfinite(cohort.values).all() and cohort.error < 1e-7
-            self._meshes[real] = _Mesh(self, cohort, fading) if usable else None
-        return self._meshes[real]
+                cohort = self._cohort(real)
+            usable = np.isfinite(cohort.values).all() and cohort.error < DOUBTFUL
+            self._planes[real] = _HalfPlane(self, cohort, fading) if usable else None
+        return self._planes[real]
 
-    def _gathered(self, columns: Complex, z: Complex) -> Complex:
+    def _gathered(self, columns: AnyArray, z: AnyArray | float) -> AnyArray:
         """Add up the columns of each total's lags."""
-        born = len(self.pulses)
-        result = np.zeros((len(z), len(self.outputs), len(self.outputs)), columns.dtype)
-        result[..., :born] = columns[..., :born]
-        for k, feedback in enumerate(self.feedbacks):
-            lagged = columns[..., born + k] * np.exp(-feedback.lag * z)[:, None]
-            result[..., born + self.rates.acting.index(feedback.total)] += lagged
+        result = np.zeros((*columns.shape[:-1], len(self.outputs)), columns.dtype)
+        result[..., : self.born] = columns[..., : self.born]
+        for k, feedback in enumerate(self.feedbacks.values()):
+            lagged = columns[..., self.born + k] * np.exp(-self._lags[k] * z)[..., None]
+            result[..., self.born + self.rates.acting.index(feedback.total)] += lagged
         return result
 
-    def matrix(self, z: Complex) -> Complex:
-        if not any(mesh and real <= z.real.min() for real, mesh in self._meshes.items()):
-            self._mesh(float(z.real.min()))
-        columns = np.full(
-            (len(z), len(self.outputs), len(self.pulses) + len(self.feedbacks)), np.nan, complex
-        )
-        left = np.ones(len(z), bool)
-        for real in sorted(self._meshes, reverse=True):
-            mesh, chosen = self._meshes[real], left & (z.real >= real)
-            if mesh and chosen.sum() >= min(64, max(left.sum(), 1)):
-                columns[chosen], left = mesh.transform(z[chosen]), left & ~chosen
-        usable = [real for real, mesh in self._meshes.items() if mesh]
-        if left.any() and usable and (deepest := self._meshes[min(usable)]):
-            left &= z.real >= min(usable)
-            columns[left] = deepest.transform(z[left]) if left.any() else 0
-        return np.eye(len(self.outputs)) - self._gathered(columns, z)
+    def matrix(self, z: ComplexArray) -> ComplexArray:
+        if not any(plane and real <= z.real.min() for real, plane in self._planes.items()):
+            self._plane(float(z.real.min()))
+        columns, left = np.full((len(z), *self.shape), np.nan, complex), np.ones(len(z), bool)
+        planes = {real: plane for real, plane in self._planes.items() if plane}
+        for real in sorted(planes, reverse=True):
+            chosen = left & (z.real >= real)
+            if chosen.any() and (chosen.sum() >= min(_WORTH_AN_AXIS, left.sum()) or real == min(planes)):
+                columns[chosen] = planes[real].transform(z[chosen])
+                left &= ~chosen
+        return np.eye(len(self.outputs), dtype=complex) - self._gathered(columns, z)
 
     def radius(self, real: float) -> float:
         """From |K(λ)| <= C + V/|λ|, with V the variation of the kernels weighted by exp(-real * time)."""
-        mesh = self._mesh(real) if real > self.essential else None
-        if mesh is None or mesh.panels(abs(real)) > mesh.most:
+        plane = self._plane(real) if real > self.essential else None
+        if plane is None or plane.panels(abs(real)) > plane.most:
             return math.inf
         with np.errstate(all="ignore"):
-            columns = mesh.majorants(real)
-            direct, variation = (self._gathered(np.abs(x)[None], np.array([real]))[0] for x in columns)
-            if not np.isfinite(direct + variation).all():
+            constant, variation = plane.majorants(real)
+            if not np.isfinite(self._gathered(np.abs(constant) + variation, real)).all():
                 return math.inf
-        least = 2 * (max(-real, 0) + self._turning) if mesh.closed or mesh.fading else 0.0
+        rest = np.eye(len(self.outputs)) - self._gathered(np.abs(constant), real)
+        least = 2 * (max(-real, 0) + self._turning) if plane.closed or plane.fading else 0.0
 
-        def bound(variation: AnyArray) -> float:
-            matrix = np.linalg.solve(np.eye(len(direct)) - direct, variation)
+        def bound(variation: Array) -> float:
+            matrix = np.linalg.solve(rest, self._gathered(variation, real))
             return max(float(np.abs(np.linalg.eigvals(matrix)).max()), least)
 
         radius, decaying = bound(variation), real * self.memory < -0.1
-        most = min(0.6 * mesh.most, _MOST_PANELS_LEFT) if decaying else mesh.most
-        if mesh.panels(radius) <= (24 if decaying else mesh.most / 4):
+        if plane.panels(radius) <= (_FEW_PANELS if decaying else plane.most / 4):
             return radius
         # Far to the left, or with fast flows, V is much too large in the totals' columns. Their kernels are
         # smoothed by the ages of those present, so |λK| is measured instead, to well beyond the answer.
+        most = min(0.6 * plane.most, _MOST_PANELS_LEFT) if decaying else plane.most
         trial = max(2 / self.memory, abs(real), *(x for at, x in self._measured.items() if at >= real))
-        while mesh.panels(min(2.5 * trial, 1.2 * radius)) <= most:
-            if 2.5 * trial >= radius:
+        while plane.panels(min(_MEASURED[-1] * trial, 1.2 * radius)) <= most:
+            if _MEASURED[-1] * trial >= radius:
                 return radius
-            z = real + 1j * trial * np.geomspace(0.7, 2.5, 48)
-            seen = 1.5 * (np.abs(mesh.transform(z) - columns[0]) * np.abs(z)[:, None, None]).max(axis=0)
-            seen[:, : len(self.pulses)] = np.maximum(seen[:, : len(self.pulses)], mesh.birth_variation)
-            needed = bound(self._gathered(np.minimum(seen, columns[1])[None], np.array([real]))[0])
+            z = real + 1j * trial * _MEASURED
+            seen = 1.5 * (np.abs(plane.transform(z) - constant) * np.abs(z)[:, None, None]).max(axis=0)
+            seen[:, : self.born] = np.maximum(seen[:, : self.born], plane.birth_variation)
+            needed = bound(np.minimum(seen, variation))
             if needed <= trial:
                 self._measured[real] = trial
                 return trial
@@ -155,110 +152,109 @@ class Characteristic:
         return math.inf
 
 
-class _Mesh:
+class _HalfPlane:
     """The disturbed equations for λ to the right of some real part, on panels narrowed as |λ| needs."""
 
     def __init__(self, owner: Characteristic, cohort: Cohort, fading: float | None) -> None:
         both = [cohort, owner.steady] if owner.feedbacks and cohort.shift > 0 else [cohort]
-        self.owner, self.lasting, self.fading = owner, cohort.lasting, fading
+        self.owner, self._cohort, self.fading, self.most = owner, cohort, fading, cohort.most
         self.closed = set.intersection(*(c.horizon.closed for c in both))
         self.edges = merged(*(c.axis.edges for c in both))
         self.durations = merged(*(c.axis.durations for c in both))
-        self.most = MOST_PANELS_WITH_DURATION if self.lasting else MOST_PANELS
-        if owner.tangled:
-            self.edges = narrowed(self.edges, 4 * self.durations[1])
-        self._cohort, self._axis = cohort, cohort.axis
-        self._kernels = cohort.integrands[: len(owner.outputs), : len(owner.pulses)]
-        kernels = self._kernels[:, :, : self._axis.panels].reshape(*self._kernels.shape[:2], -1)
+        if owner.acts_by_duration:
+            self.edges = _narrowed(self.edges, 4 * self.durations[1])
+        self._kernels = cohort.axis.curve(cohort.integrands[: len(owner.outputs), : owner.born])
+        kernels = self._kernels.values.reshape(len(owner.outputs), owner.born, -1)
+        # The samples miss a little of the variation, at each crest.
         self.birth_variation = 1.05 * np.abs(np.diff(kernels, prepend=0, append=0)).sum(axis=2)
-        self.birth_variation += np.abs(kernels[..., -1]) * bool(fading)
+        if fading:
+            self.birth_variation += np.abs(kernels[..., -1])
         self._plain = not (owner.feedbacks or self.closed)  # then K is the transform of known kernels
 
     @cached_property
-    def _laplace(self) -> Transform:
-        def kernels(ages: AnyArray) -> AnyArray:
-            panel, x = self._axis.locate(ages)
-            return np.einsum("ijkn,kn->kij", self._kernels[:, :, panel], self._axis.rule.basis(x))
+    def _laplace(self) -> CurveTransform:
+        return CurveTransform(self._kernels)
 
-        return Transform(kernels, self._axis.edges)
-
-    def _width(self, size: AnyArray | float) -> AnyArray:
+    def _width(self, size: Array | float) -> Array:
         """The widest panel allowed, from a few values so that their equations can be kept."""
         widest = np.diff(self.edges).max()
         return widest / 2 ** (np.ceil(2 * np.log2(np.maximum(size * widest / _TURN, 1))) / 2)
 
     def panels(self, size: float) -> float:
+        """How many panels an exponent of this modulus needs."""
         return 0.0 if self._plain else float(np.ceil(np.diff(self.edges) / self._width(size)).sum())
 
-    def transform(self, z: Complex) -> Complex:
+    def transform(self, z: ComplexArray) -> ComplexArray:
+        """K by column, or NaN where it would need too many panels."""
         if self._plain:
             return self._laplace(z - self._cohort.shift)
-        owner, sizes = self.owner, np.maximum(np.abs(z.imag), 1.5 * np.abs(z.real))
-        result = np.full(
-            (len(z), len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)), np.nan, complex
-        )
-        left = np.ones(len(z), bool)
+        sizes = np.maximum(np.abs(z.imag), 1.5 * np.abs(z.real))
+        result, left = np.full((len(z), *self.owner.shape), np.nan, complex), np.ones(len(z), bool)
         while left.any():
             size = sizes[left].max()
             if self.panels(size) > 1.5 * self.most:
                 left &= self._width(sizes) > self._width(size)
                 continue
             lower = left & (sizes < size / 2)
-            chosen = left & ~lower if lower.sum() > 200 else left
-            result[chosen] = self._sweep(float(self._width(size))).transform(z[chosen], owner.pulses)
+            chosen = left & ~lower if lower.sum() > _WORTH_A_WIDTH else left
+            result[chosen] = self._march(float(self._width(size))).transform(z[chosen], self._cohort.pulses)
             left &= ~chosen
         return result
 
-    def _sweep(self, width: float) -> Sweep:
-        kept, key = self.owner.sweeps, (self._cohort.shift, width)
+    def _march(self, width: float) -> March:
+        kept, key = self.owner.marches, (self._cohort.shift, width)
         kept[key] = kept.pop(key) if key in kept else self._disturbed(width, None)[0]
-        while sum(sweep.axis.panels for sweep in kept.values()) > 1.5 * self.most and len(kept) > 1:
+        while sum(march.axis.panels for march in kept.values()) > 1.5 * self.most and len(kept) > 1:
             del kept[next(iter(kept))]
         return kept[key]
 
-    def majorants(self, real: float) -> tuple[AnyArray, AnyArray]:
-        """C and V, by column, at the real part for which the mesh was made."""
-        exact = self.birth_variation
+    def majorants(self, real: float) -> tuple[Array, Array]:
+        """C and V, by column, at the real part for which the half-plane was made."""
+        exact, born = self.birth_variation, self.owner.born
         if self._plain:
-            return 0 * exact, exact
-        sweep, direct = self._disturbed(float(self._width(abs(real))), real)
-        parts = np.abs(sweep.profile(self.owner.pulses, float(real))[1] * sweep.axis.weights).sum(axis=3)
-        variation, born = parts.sum(axis=2), exact.shape[1]
-        variation[:, :born] = np.fmin(
-            variation[:, :born], exact + parts[:, :born, sweep.axis.panels :].sum(axis=2)
-        )
-        return direct, variation
+            return np.zeros_like(exact), exact
+        march, constant = self._disturbed(float(self._width(abs(real))), real)
+        parts = np.abs(march.profile(self._cohort.pulses, float(real))[1] * march.axis.weights).sum(axis=3)
+        variation, in_tail = parts.sum(axis=2), parts[:, :born, march.axis.panels :].sum(axis=2)
+        variation[:, :born] = np.fmin(variation[:, :born], exact + in_tail)
+        return constant, variation
 
     @np.errstate(all="ignore")
-    def _disturbed(self, width: float, real: float | None) -> tuple[Sweep, AnyArray]:
+    def _disturbed(self, width: float, real: float | None) -> tuple[March, Array]:
         """The equations with each feedback as an input, and the part of K that does not fall with |λ|.
 
         With ``real`` they are instead the majorant whose outputs at that λ bound the rest of K times |λ|.
         """
-        owner, rates, count = self.owner, self.owner.rates, self.owner.rates.count
-        axis = Axis(narrowed(self.edges, width), FAR if self.closed else None, self.durations)
-        grid = Equations(rates, axis, 0.0, self.lasting, self.closed)
-        readings = grid.readings(owner.outputs)
+        owner, count, bound = self.owner, self.owner.rates.count, real is not None
+        axis = Axis(_narrowed(self.edges, width), FAR if self.closed else None, self.durations)
+        equations = CohortEquations(owner.rates, axis, 0.0, self._cohort.lasting, self.closed)
+        readings = equations.readings(owner.outputs)
         if real is not None:
-            readings = [
-                (i, c, np.abs(w) if i < count else variation_weight(grid, c, w, real)) for i, c, w in readings
-            ]
-        links = grid.links(readings)
-        direct = np.zeros((len(owner.outputs), len(owner.pulses) + len(owner.feedbacks)))
-        if owner.feedbacks:
-            states = grid.forward([], owner.sources).profile(owner.pulses)[0]
-            sizes = np.append(owner.births, np.ones(len(owner.sources)))
-            density = list(np.tensordot(sizes[sizes != 0], states[:, sizes != 0], (0, 1)))
-            for c in self.lasting:
-                density[c] = axis.stays.at_entry(density[c]) * grid.staying[c]
+            for i, (target, c, weight) in enumerate(readings):
+                size = np.abs(weight) if target < count else variation_weight(equations, c, weight, real)
+                readings[i] = (target, c, size)
+        terms, constant = equations.terms(readings), np.zeros(owner.shape)
+        density = self._stationary(equations) if owner.feedbacks else []
         for k in range(len(owner.feedbacks)):
-            for target, source, operator in effects(
-                grid, owner.outputs, k, density, readings, real is not None
-            ):
-                if real is not None and target >= count and operator.shape == axis.ages.shape:
-                    direct[target - count, len(owner.pulses) + k] += (operator * axis.weights).sum()
+            for target, source, operator in effects(equations, owner.outputs, k, density, readings, bound):
+                if bound and target >= count and operator.shape == axis.ages.shape:
+                    constant[target - count, owner.born + k] += (operator * axis.weights).sum()
                 else:
-                    links.append((target, source, operator))
-        sweep = grid.sweep(links, len(owner.feedbacks), len(owner.outputs))
-        sweep.fading = self.fading
-        return sweep, direct
+                    terms.append((target, source, operator))
+        march = March(axis, equations.pooled, terms, len(owner.feedbacks), len(owner.outputs), self.fading)
+        return march, constant
+
+    def _stationary(self, equations: CohortEquations) -> list[Array]:
+        """Each compartment's undisturbed density, at its points."""
+        states = equations.forward([], self.owner.sources).profile(self._cohort.pulses)[0]
+        sizes = np.append(self.owner.births, np.ones(len(self.owner.sources)))
+        density = list(np.tensordot(sizes[sizes != 0], states[:, sizes != 0], (0, 1)))
+        for c in equations.lasting:
+            density[c] = equations.axis.stays.at_entry(density[c]) * equations.staying[c]
+        return density
+
+
+def _narrowed(edges: Array, width: float) -> Array:
+    """The edges with every cell cut into equal parts no wider than ``width``."""
+    parts = np.ceil(np.diff(edges) / width).clip(1).astype(int)
+    return np.interp(np.cumsum([0, *np.repeat(1 / parts, parts)]).round(9), np.arange(len(edges)), edges)

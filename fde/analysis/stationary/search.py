@@ -10,71 +10,80 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, nnls, root
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from fde.numerics.arrays import AnyArray
+from fde.analysis.stationary.rates import ENDLESS, TINY
+from fde.numerics.arrays import Array, Index, Mask
+from fde.numerics.mesh import middles
 
-Response = Callable[[AnyArray], AnyArray]
+Response = Callable[[Array], Array]
 """From the totals to the matrix [[K, g], [T, h]]."""
 
-_MOST_SETS = 256
-_MOST_STARTS = 81
+_MOST_SETS = 256  # all the sets of eight species
+_MOST_STARTS = 81  # three levels for each of four totals
+_MOST_SAMPLES, _MOST_HALVINGS = 600, 24  # of one scan; the halvings bring its samples within _CLOSEST
+_CLOSEST = 1e-6  # the relative distance at which two equilibria are one
+_SOLVED = 1e-5  # a relative residual that is small enough for Newton's method to finish
+_LEVEL = 1e-11  # a test that changes by less than this is level, to within the cohorts' error
 
 
-def growth_factor(matrix: AnyArray) -> float:
+def growth_factor(matrix: Array) -> float:
     """The dominant eigenvalue of a next-generation matrix."""
     if not np.isfinite(matrix).all():
         return float(np.abs(matrix).max())
     return float(np.linalg.eigvals(matrix).real.max())
 
 
-def lineages(pattern: AnyArray) -> tuple[list[AnyArray], AnyArray]:
+def _lineages(pattern: Mask) -> tuple[list[Index], Mask]:
     """The sets of newborn that descend from each other, and whether each kind (row) descends from each."""
     count, labels = connected_components(pattern, connection="strong")
     sets = [np.flatnonzero(labels == k) for k in range(count)]
     return [some for some in sets if pattern[np.ix_(some, some)].any()], np.isfinite(shortest_path(pattern))
 
 
-def crossings(function: Callable[[float], float], points: AnyArray) -> tuple[list[float], list[float]]:
+def _scan(function: Callable[[float], float], x: Array) -> tuple[list[float], list[float]]:
     """A function's zeros, and its nearest miss. Samples are added where a pair of zeros could hide."""
-    x, f = points, np.array([function(p) for p in points])
-    for _ in range(24):
-        near = np.abs([f[:-2], f[1:-1], f[2:]])
-        bend = np.abs(f[1:-1] - f[:-2] - (f[2:] - f[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))
-        turns = (near[1] < near[0]) & (near[1] <= near[2]) & (f[:-2] * f[1:-1] > 0) & (f[2:] * f[1:-1] > 0)
-        wide = x[2:] - x[:-2] > 0.05 * np.abs(x[1:-1])
-        doubt = np.where(
-            turns, wide | (16 * bend > near[1]), (bend > 0.1 * near.max(axis=0)) & (near.min(axis=0) < 2)
-        )
-        doubt &= (bend > 1e-9) & (x[2:] - x[:-2] > 1e-6 * np.abs(x[1:-1]))
-        new = ((x[1:] + x[:-1]) / 2)[np.append(doubt, False) | np.append(False, doubt)]
-        if not new.size or len(x) > 600:
+    f = np.array([function(p) for p in x])
+    for _ in range(_MOST_HALVINGS):
+        doubt = _may_hide_zeros(x, f)
+        new = middles(x)[np.append(doubt, False) | np.append(False, doubt)]
+        if not new.size or len(x) > _MOST_SAMPLES:
             break
-        order = np.argsort(x := np.append(x, new))
-        x, f = x[order], np.append(f, [function(p) for p in new])[order]
-    changes = np.flatnonzero((f[1:] * f[:-1] <= 0) & (np.abs(np.diff(f)) > 1e-11))
-    zeros = [brentq(function, x[i], x[i + 1], xtol=1e-300, rtol=1e-10, disp=False) for i in changes]
+        x, f = np.append(x, new), np.append(f, [function(p) for p in new])
+        x, f = np.sort(x), f[np.argsort(x)]
+    changes = np.flatnonzero((f[1:] * f[:-1] <= 0) & (np.abs(np.diff(f)) > _LEVEL))
+    zeros = [brentq(function, x[i], x[i + 1], xtol=TINY, rtol=1e-10, disp=False) for i in changes]
     return zeros, [x[np.nanargmin(np.abs(f))]] if np.isfinite(f).any() else []
+
+
+def _may_hide_zeros(x: Array, f: Array) -> Mask:
+    """For each three samples in a row, whether they bend much, for their distance from zero."""
+    left, middle, right = f[:-2], f[1:-1], f[2:]
+    sizes, width = np.abs([left, middle, right]), x[2:] - x[:-2]
+    bend = np.abs(middle - left - (right - left) * (x[1:-1] - x[:-2]) / width)
+    turns_back = (sizes[1] < sizes[0]) & (sizes[1] <= sizes[2]) & (left * middle > 0) & (right * middle > 0)
+    may_touch = (width > 0.05 * np.abs(x[1:-1])) | (16 * bend > sizes[1])
+    curved = (bend > 0.1 * sizes.max(axis=0)) & (sizes.min(axis=0) < 2)
+    return (
+        np.where(turns_back, may_touch, curved) & (bend > 100 * _LEVEL) & (width > _CLOSEST * np.abs(x[1:-1]))
+    )
 
 
 class Search:
     """``limits`` bounds each total, ``signed`` says which can be negative, and ``sizes`` are scanned."""
 
-    def __init__(
-        self, response: Response, born: int, limits: AnyArray, signed: AnyArray, sizes: AnyArray
-    ) -> None:
+    def __init__(self, response: Response, born: int, limits: Array, signed: Mask, sizes: Array) -> None:
         self.response, self.born, self.limits, self.signed = response, born, limits, signed
         self.sizes = sizes
         probes = [np.nan_to_num(response(np.full(len(limits), size))) for size in sizes[::-5]]
         self.pattern = np.any(probes, axis=0)
-        self.families, self.descends = lineages(self.pattern[:born, :born])
-        self.fed: Any = self.descends[:, self.pattern[:born, -1]].any(axis=1)
+        self.families, self.descends = _lineages(self.pattern[:born, :born])
+        self.fed = np.asarray(self.descends[:, self.pattern[:born, -1]].any(axis=1))  # by migration
 
-    def points(self) -> Iterator[AnyArray]:
+    def points(self) -> Iterator[Array]:
         """The births, then the totals, at each equilibrium."""
         seen: set[bytes] = set()
         sizes = range(len(self.families) + 1)
@@ -84,9 +93,7 @@ class Search:
             if present.tobytes() in seen:
                 continue
             if len(seen) == _MOST_SETS:
-                message = (
-                    f"only {_MOST_SETS} sets of species were searched: those with the fewest and the most"
-                )
+                message = f"only {_MOST_SETS} sets of species were searched: the smallest and the largest"
                 warnings.warn(message, stacklevel=2)
                 return
             seen.add(present.tobytes())
@@ -94,9 +101,12 @@ class Search:
 
 
 class _Case:
-    """The equilibria at which just the ``present`` kinds are born."""
+    """The equilibria at which just the ``present`` kinds are born.
 
-    def __init__(self, search: Search, present: AnyArray) -> None:
+    The ``live`` totals are those that they add to, and the ``free`` lineages those that no migration feeds.
+    """
+
+    def __init__(self, search: Search, present: Mask) -> None:
         self.search, self.count = search, int(present.sum())
         columns = np.append(np.flatnonzero(present), -1)
         self.live = np.flatnonzero(search.pattern[search.born :, columns].any(axis=1))
@@ -106,27 +116,26 @@ class _Case:
         self.free = [np.searchsorted(columns[:-1], family) for family in inside if not search.fed[family[0]]]
         self.migrates = bool(search.pattern[:, -1].any())
 
-    def matrix(self, totals: AnyArray | float) -> AnyArray:
+    def matrix(self, totals: Array | float) -> Array:
         every = np.zeros(len(self.search.limits))
         every[self.live] = totals
         return self.search.response(every)[self.block]
 
-    def _bordered(self, totals: AnyArray | float) -> AnyArray:
-        """The matrix that takes (b, 1) to zero at an equilibrium, with the totals' rows relative."""
-        matrix, n = self.matrix(totals).copy(), self.count
-        matrix[:n, :n] -= np.eye(n)
-        matrix[n:, -1] -= totals
-        matrix[n:] /= np.abs(matrix[n:, :n]).sum(axis=1, keepdims=True) + 1e-300 if n else 1
-        return matrix
-
-    def _point(self, births: AnyArray, totals: AnyArray | float) -> AnyArray:
+    def _point(self, births: Array, totals: Array | float) -> Array:
         x = np.zeros(self.search.born + len(self.search.limits))
         x[self.rows] = np.append(births, np.broadcast_to(totals, self.live.shape))
         return x
 
-    def _births(self, totals: AnyArray | float) -> AnyArray:
-        matrix = np.nan_to_num(self._bordered(totals), posinf=1e30, neginf=-1e30)
-        return nnls(matrix[:, :-1], -matrix[:, -1], maxiter=1000)[0] if self.count else np.zeros(0)
+    def _births(self, totals: Array | float) -> Array:
+        """The births that come nearest to reproducing themselves and the totals."""
+        matrix, n = self.matrix(totals), self.count
+        if not n:
+            return np.zeros(0)
+        matrix[:n, :n] -= np.eye(n)
+        matrix[n:, -1] -= totals
+        matrix[n:] /= np.abs(matrix[n:, :n]).sum(axis=1, keepdims=True) + TINY
+        matrix = np.nan_to_num(matrix, posinf=ENDLESS, neginf=-ENDLESS)
+        return nnls(matrix[:, :-1], -matrix[:, -1], maxiter=1000)[0]
 
     def _tests(self) -> list[Callable[[float], float]]:
         """Functions of a value common to all totals. With one total, an equilibrium is a zero of one."""
@@ -139,40 +148,39 @@ class _Case:
             square[-1, -1] -= total
             return math.asinh(np.linalg.det(square) / total)
 
-        def replacement(family: AnyArray, total: float) -> float:
+        def replacement(family: Index, total: float) -> float:
             factor = growth_factor(self.matrix(total)[np.ix_(family, family)])
-            return math.log(factor) if factor > 1e-300 else math.asinh(factor) - 700
+            return math.log(factor) if factor > TINY else math.asinh(factor) - 700
 
         return [partial(replacement, family) for family in self.free] or [balance]
 
-    def points(self) -> Iterator[AnyArray]:
+    def points(self) -> Iterator[Array]:
         if not (self.count or self.migrates):
             yield self._point(np.zeros(0), 0.0)
         elif not self.live.size:
             if not self.free:
                 yield self._point(self._births(0.0), 0.0)
         else:
-            low, high = self.search.limits[self.live].T
-            ends = [max(low.min(), self.search.sizes[0]), high.max()]
-            sizes = np.union1d(
-                self.search.sizes, np.linspace(ends[0], ends[1], 33) if 0 < ends[1] < math.inf else []
-            )
-            grids = [sizes, -sizes[::-1]] if self.search.signed[self.live].any() else [sizes]
-            scans = [crossings(test, grid) for test in self._tests() for grid in grids]
-            zeros = [zero for found, _ in scans for zero in found]
-            if self.live.size == 1:
-                yield from (self._point(self._births(zero), zero) for zero in zeros)
-            else:
-                yield from self._solved(zeros or [x for _, near in scans for x in near])
+            yield from self._scanned()
 
-    def _solved(self, sizes: list[float]) -> Iterator[AnyArray]:
-        if not sizes:
-            return
-        levels, n = np.unique([float(f"{size:.2g}") for size in sizes]), len(self.live)
+    def _scanned(self) -> Iterator[Array]:
+        sizes, (low, high) = self.search.sizes, self.search.limits[self.live].T
+        if 0 < high.max() < math.inf:
+            sizes = np.union1d(sizes, np.linspace(max(low.min(), sizes[0]), high.max(), 33))
+        sides = [sizes, -sizes[::-1]] if self.search.signed[self.live].any() else [sizes]
+        scans = [_scan(test, side) for test in self._tests() for side in sides]
+        zeros = [zero for found, _ in scans for zero in found]
+        if self.live.size == 1:
+            yield from (self._point(self._births(zero), zero) for zero in zeros)
+        elif likely := zeros or [x for _, near in scans for x in near]:
+            yield from self._solved(np.unique([float(f"{size:.2g}") for size in likely]))
+
+    def _starts(self, levels: Array) -> list[Array]:
+        """Totals to start from: all at one level, mixtures of the levels, and some at random."""
+        n, several = len(self.live), len(levels) > 1
         starts = [np.full(n, level) for level in levels]
         options = [*levels, np.abs(levels).min() / 8]
-        several = len(levels) > 1  # then mixtures of high, low and nearly empty parts are likely
-        if several and (len(options) + 1) ** n <= _MOST_STARTS:
+        if several and (len(options) + 1) ** n <= _MOST_STARTS:  # then nearly empty parts are likely
             options.append(options[-1] / 8)
         if len(options) ** n <= _MOST_STARTS and (n <= 3 or several):
             starts += [np.array(start) for start in itertools.product(options, repeat=n) if np.ptp(start)]
@@ -180,35 +188,38 @@ class _Case:
         tries = 24 if several else 6 if n <= 3 else 2
         starts += list(random.choice(levels, (tries, n)) * np.exp(random.uniform(-3, 2, (tries, n))))
         low, high = self.search.limits[self.live].T
-        if np.isfinite(high).any():
-            starts += [
-                np.where(np.isfinite(high), high - (high - low.clip(0)) * random.random(n), s) for s in starts
-            ]
-        unit = 1e-6 * np.abs(levels).min()
+        if (bounded := np.isfinite(high)).any():
+            starts += [np.where(bounded, high - (high - low.clip(0)) * random.random(n), s) for s in starts]
+        return starts
 
-        def residual(u: AnyArray) -> AnyArray:
-            births, totals = (
-                np.exp(u[: self.count].clip(-200, 200)),
-                unit * np.sinh(u[self.count :].clip(-70, 70)),
-            )
-            made = self.matrix(totals) @ np.append(births, 1.0)
-            ratio = np.arcsinh(1e3 * made[: self.count] / births) - np.arcsinh(1e3)
-            return np.nan_to_num(
-                np.append(ratio, np.arcsinh(made[self.count :] / unit) - u[self.count :]), nan=1e3
-            )
-
-        found: list[AnyArray] = []
-        for start in starts:
-            matrix, births = np.nan_to_num(self.matrix(start)), self._births(start)
+    def _first_births(self, totals: Array) -> Array:
+        matrix, n = np.nan_to_num(self.matrix(totals)), self.count
+        if n == len(totals) and np.linalg.matrix_rank(matrix[n:, :n]) == n:
             # The people that these totals imply, and then their children, keep a nearly empty part so.
-            if self.count == n and np.linalg.matrix_rank(matrix[n:, :n]) == n:
-                births = np.abs(np.linalg.solve(matrix[n:, :n], start - matrix[n:, -1]))
-                births = np.abs(matrix[:n] @ np.append(births, 1.0))
-            else:
-                births += 1e-2 * births.max(initial=0)
-            u = np.append(np.log(births + 1e-30), np.arcsinh(start / unit))
-            options_ = {"factor": 0.1, "xtol": 1e-9, "maxfev": 50 + 5 * len(u)}
-            result = root(residual, u, options=options_)
-            if np.abs(result.fun).max() < 1e-5 and not any(np.abs(result.x - u).max() < 1e-5 for u in found):
+            parents = np.abs(np.linalg.solve(matrix[n:, :n], totals - matrix[n:, -1]))
+            return np.abs(matrix[:n] @ np.append(parents, 1.0))
+        births = self._births(totals)
+        return births + 0.01 * births.max(initial=0)
+
+    def _solved(self, levels: Array) -> Iterator[Array]:
+        """Powell's method on logarithmic scales, where it can cross orders of magnitude."""
+        n, unit = self.count, 1e-6 * np.abs(levels).min()
+
+        def natural(u: Array) -> tuple[Array, Array]:
+            """The births and the totals, clipped so that their products cannot overflow."""
+            return np.exp(u[:n].clip(-200, 200)), unit * np.sinh(u[n:].clip(-70, 70))
+
+        def residual(u: Array) -> Array:
+            births, totals = natural(u)
+            made = self.matrix(totals) @ np.append(births, 1.0)
+            ratio = np.arcsinh(1e3 * made[:n] / births) - np.arcsinh(1e3)  # a logarithm that allows a sign
+            return np.nan_to_num(np.append(ratio, np.arcsinh(made[n:] / unit) - u[n:]), nan=1e3)
+
+        found: list[Array] = []
+        for totals in self._starts(levels):
+            u = np.append(np.log(self._first_births(totals) + 1 / ENDLESS), np.arcsinh(totals / unit))
+            result = root(residual, u, options={"factor": 0.1, "xtol": 1e-9, "maxfev": 50 + 5 * len(u)})
+            is_new = all(np.abs(result.x - other).max() >= _SOLVED for other in found)
+            if is_new and np.abs(result.fun).max() < _SOLVED:
                 found.append(result.x)
-                yield self._point(np.exp(result.x[: self.count]), unit * np.sinh(result.x[self.count :]))
+                yield self._point(*natural(result.x))
