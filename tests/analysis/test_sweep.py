@@ -1,9 +1,12 @@
 """Sweeps on this process, on local processes, on other executors and on a Dask cluster."""
 
+import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -121,3 +124,111 @@ def test_dask_gives_the_same_table():
 def test_plain_refusals(points, options, message):
     with pytest.raises(fde.ModelError, match=message):
         fde.sweep(divide(), points, **options)
+
+
+def warn_above_two():
+    def function(i):
+        if i > 2:
+            warnings.warn("coarse", fde.AccuracyWarning, stacklevel=1)
+        time.sleep(0.002)  # so that threads overlap
+
+    return function
+
+
+@pytest.fixture(params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "dask":
+        distributed = pytest.importorskip("distributed")
+        options = {
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+            "protocol": "tcp",
+            "processes": False,
+        }
+        with (
+            distributed.LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
+            distributed.Client(cluster) as client,
+        ):
+            yield client
+    else:
+        with (ThreadPoolExecutor if request.param == "threads" else ProcessPoolExecutor)(2) as pool:
+            yield pool
+
+
+def test_warnings_come_home_from_any_executor_and_leave_the_filters(executor):
+    with pytest.warns(fde.AccuracyWarning, match="at 37 of 40 points, first at i=3: coarse"):
+        before = list(warnings.filters), warnings.showwarning
+        fde.sweep(warn_above_two(), {"i": range(40)}, executor)
+        assert (warnings.filters, warnings.showwarning) == before
+
+
+def test_a_point_obeys_the_warning_filters():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        table = fde.sweep(warn_above_two(), {"i": [2, 3]}, workers=1)
+        assert table["error"].fillna("").tolist() == ["", "AccuracyWarning: coarse"]
+        warnings.filterwarnings("ignore", "coarse")
+        assert "error" not in fde.sweep(warn_above_two(), {"i": [2, 3]}, workers=1)
+
+
+def interrupted_in_compiled_code():
+    def function(i):
+        if i == 3:
+            raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    return function
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_in_a_point_is_not_its_error(workers):
+    with pytest.raises(KeyboardInterrupt):
+        fde.sweep(interrupted_in_compiled_code(), {"i": range(9)}, workers=workers)
+
+
+def test_ctrl_c_in_a_point_leaves_an_executor_usable(executor):
+    with pytest.raises(KeyboardInterrupt):
+        fde.sweep(interrupted_in_compiled_code(), {"i": range(9)}, executor)
+    assert executor.submit(abs, -1).result() == 1
+
+
+def interrupting(folder, seconds):
+    """A function that leaves a file for each call, and presses Ctrl-C in this process at its second point."""
+    client = os.getpid()
+
+    def function(i):
+        (folder / str(i)).touch()
+        if i == 1:
+            os.kill(client, signal.SIGINT)
+        time.sleep(seconds)
+
+    return function
+
+
+needs_signals = pytest.mark.skipif(
+    sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process"
+)
+
+
+@needs_signals
+@pytest.mark.parametrize("method", ["fork", "spawn"] if sys.platform == "linux" else ["spawn"])
+def test_ctrl_c_kills_the_workers_in_mid_point(tmp_path, monkeypatch, method):
+    monkeypatch.setattr("fde.analysis.sweeps.workers.START_METHOD", method)
+    others, begun = set(multiprocessing.active_children()), time.monotonic()
+    with pytest.raises(KeyboardInterrupt):
+        fde.sweep(interrupting(tmp_path, 60), {"i": range(8)}, workers=2)
+    assert time.monotonic() - begun < 60 and set(multiprocessing.active_children()) <= others
+
+
+@needs_signals
+def test_ctrl_c_cancels_what_an_executor_has_left(tmp_path, executor):
+    with pytest.raises(KeyboardInterrupt):
+        fde.sweep(interrupting(tmp_path, 0.1), {"i": range(2400)}, executor, workers=2)
+    assert executor.submit(abs, -1).result() == 1  # it has waited for any batch ahead of it
+    assert len(list(tmp_path.iterdir())) < 100  # the size of one batch
+
+
+def test_a_slow_batch_is_finished_in_parts(monkeypatch):
+    monkeypatch.setattr("fde.analysis.sweeps.job._LONGEST_BATCH", -1)
+    with ThreadPoolExecutor(2) as pool:
+        table = fde.sweep(lambda i: 2 * i, {"i": range(99)}, pool, workers=2)
+    assert table["value"].tolist() == list(range(0, 198, 2))

@@ -5,23 +5,30 @@ import multiprocessing
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from fde.analysis.sweeps.workers import START_METHOD, Job, Outcome, Point, on_executor, on_processes
+from fde.analysis.sweeps.job import Job, Outcome, Point
+from fde.analysis.sweeps.workers import on_executor, on_processes
 from fde.errors import ModelError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_REDRAW = 0.1  # seconds between drawings of the progress bar
 
 
 def sweep(
     function: Callable[..., Any],
     points: Mapping[str, Any] | pd.DataFrame | Iterable[Point],
-    executor: Any = None,
+    executor: "Executor | Client | None" = None,
     *,
     workers: int | None = None,
     progress: bool | None = None,
@@ -57,8 +64,8 @@ def sweep(
     _check_call(function, list(rows[0]))
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise ModelError(f"workers must be a positive whole number, not {workers!r}")
-    outcomes = _outcomes(Job(function), rows, executor, workers or _cores())
-    done = sorted(_with_bar(outcomes, len(rows), progress), key=lambda outcome: outcome.index)
+    with closing(_outcomes(Job(function), rows, executor, workers or _cores())) as outcomes:
+        done = sorted(_with_bar(outcomes, len(rows), progress), key=lambda outcome: outcome.index)
     _pass_on_warnings(done, rows)
     return _table(rows, done)
 
@@ -99,31 +106,19 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _outcomes(job: Job, rows: list[Point], executor: Any, workers: int) -> Iterator[Outcome]:
+def _outcomes(job: Job, rows: list[Point], executor: Any, workers: int) -> Generator[Outcome, None, None]:
+    """Executors are known by their methods, since Dask is slow to import and others share no base class."""
     points = list(enumerate(rows))
+    if hasattr(executor, "get_executor"):
+        threads = sum(executor.nthreads().values())
+        return on_executor(job, points, executor.get_executor(pure=False), max(workers, threads))
+    if hasattr(executor, "submit"):
+        return on_executor(job, points, executor, workers)
     if executor is not None:
-        if hasattr(executor, "get_executor"):
-            workers, executor = (
-                max(workers, sum(executor.nthreads().values())),
-                executor.get_executor(pure=False),
-            )
-        if not hasattr(executor, "submit"):
-            raise ModelError(
-                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
-            )
-        if not isinstance(executor, ThreadPoolExecutor):
-            _ = job.packed  # refuse now, rather than at every point
-        yield from on_executor(job, points, executor, workers)
-    elif min(workers, len(points)) == 1:
-        for point in points:
-            yield from job([point])
-    elif START_METHOD == "fork" and len(points) > 8 * workers:
-        yield from job(points[:1])  # what this compiles, the workers inherit
-        yield from on_processes(job, points[1:], workers)
-    else:
-        if START_METHOD != "fork":
-            _ = job.packed
-        yield from on_processes(job, points, min(workers, len(points)))
+        raise ModelError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
+    if min(workers, len(points)) == 1:
+        return (job.outcome(index, point) for index, point in points)
+    return on_processes(job, points, min(workers, len(points)))
 
 
 def _with_bar(outcomes: Iterator[Outcome], total: int, show: bool | None) -> Iterable[Outcome]:
@@ -148,9 +143,10 @@ def _with_bar(outcomes: Iterator[Outcome], total: int, show: bool | None) -> Ite
         task = bar.add_task("sweep", total=total)
         for outcome in outcomes:
             done.append(outcome)
-            due = bar.get_time() > drawn + 0.1
-            bar.update(task, advance=1, refresh=due)
-            drawn = bar.get_time() if due else drawn
+            bar.advance(task)
+            if bar.get_time() > drawn + _REDRAW:
+                bar.refresh()
+                drawn = bar.get_time()
     return done
 
 
@@ -162,13 +158,10 @@ def _table(rows: list[Point], outcomes: list[Outcome]) -> pd.DataFrame:
         for key in rows[0]
         if not all(np.array_equal(done.results[key], row[key]) for row, done in pairs if key in done.results)
     }
-    records = [
-        {
-            **row,
-            **{renamed.get(k, k): v[()] if isinstance(v, np.ndarray) else v for k, v in done.results.items()},
-        }
-        for row, done in pairs
-    ]
+    records = [dict(row) for row in rows]
+    for record, done in zip(records, outcomes, strict=True):
+        for key, value in done.results.items():
+            record[renamed.get(key, key)] = value[()] if isinstance(value, np.ndarray) else value
     table = pd.DataFrame(records)
     if any(outcome.error for outcome in outcomes):
         table["sweep_error" if "error" in table else "error"] = [outcome.error for outcome in outcomes]

@@ -1,180 +1,158 @@
-"""Calling one function at many points, in other processes, without losing the rest when one call fails."""
+"""Sharing a job among the user's executor or processes of our own, and stopping them at Ctrl-C."""
 
 import multiprocessing
 import pickle
+import signal
 import sys
-import threading
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
+from multiprocessing.connection import Connection, wait
+from queue import Empty, SimpleQueue
 from types import ModuleType
 from typing import Any
-from uuid import uuid4
 
 import cloudpickle
 import numpy as np
 
-from fde.errors import ModelError
-
-Point = Mapping[str, Any]
-Batch = Sequence[tuple[int, Point]]
+from fde.analysis.sweeps.job import Batch, Job, Outcome, batches, describe, received
 
 # A forked worker starts at once, with everything imported and compiled. Only on Linux is that dependable.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+_WAKE = 0.1  # seconds between looks for Ctrl-C, which on Windows does not end a wait
+_WORTH_A_FIRST_CALL = 8  # points for each worker, beyond which one point alone delays the rest little
 
 
-@dataclass
-class Outcome:
-    """What became of the point ``index``: its results or its error, and the warnings that it gave."""
-
-    index: int
-    results: dict[Any, Any] = field(default_factory=dict)
-    error: str | None = None
-    warned: list[tuple[type[Warning], str]] = field(default_factory=list)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _outcome_from, (cloudpickle.dumps(vars(self)),)
-
-
-def _outcome_from(packed: bytes) -> Outcome:
-    return Outcome(**pickle.loads(packed))
-
-
-class Job:
-    """A function that travels by value, so that it may be a lambda or come from a script or a notebook."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.token = function, uuid4().hex
-
-    @cached_property
-    def packed(self) -> bytes:
-        try:
-            return cloudpickle.dumps(self.function)
-        except (TypeError, ValueError, pickle.PicklingError) as error:
-            raise ModelError(
-                f"the function cannot be sent to other processes ({error}); create that object inside it, "
-                "or pass workers=1"
-            ) from None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (self.token, self.packed)
-
-    def __call__(self, batch: Batch) -> list[Outcome]:
-        return [self._outcome(index, point) for index, point in batch]
-
-    def _outcome(self, index: int, point: Point) -> Outcome:
-        outcome = Outcome(index)
-        alone = threading.current_thread() is threading.main_thread()  # threads share the warning filters
-        with warnings.catch_warnings(record=True) if alone else nullcontext() as caught:
-            try:
-                value = self.function(**point)
-                outcome.results = dict(value) if isinstance(value, Mapping) else {"value": value}
-            except Exception as error:
-                outcome.error = describe(error)
-        outcome.warned = [(warning.category, str(warning.message)) for warning in caught or ()]
-        return outcome
-
-
-@lru_cache(maxsize=2)
-def _unpack(token: str, packed: bytes) -> Job:
-    """A worker unpacks a job once, and so compiles its models once."""
-    return Job(pickle.loads(packed))
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
-
-
-def _batches(points: Batch, workers: int) -> Iterator[Batch]:
-    """Batches that hide the cost of sending them, and then shrink, so that the workers end together."""
-    start = 0
-    while start < len(points):
-        size = max(1, min(len(points) // (12 * workers), (len(points) - start) // (3 * workers)))
-        yield points[start : start + size]
-        start += size
-
-
-def _gather(submit: Callable[[Batch], Future[Any]], batches: Iterator[Batch]) -> Iterator[Outcome]:
-    """Outcomes as they come. A batch that is lost is tried again point by point."""
-    pending = {submit(batch): batch for batch in batches}
+def on_executor(job: Job, points: Batch, executor: Executor, workers: int) -> Generator[Outcome, None, None]:
+    """Run on the user's executor, which is left open. If it breaks, the points that remain have failed."""
+    if not isinstance(executor, ThreadPoolExecutor):
+        job.pack()
+    left, waiting = dict(points), list(batches(points, workers))
+    pending: dict[Future[list[Outcome]], Batch] = {}
+    finished: SimpleQueue[Future[list[Outcome]]] = SimpleQueue()
     try:
-        while pending:
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                batch, error = pending.pop(future), future.exception()
-                if isinstance(error, BrokenExecutor):
-                    raise error
-                if error is None:
-                    yield from future.result()
-                elif len(batch) > 1:
-                    pending |= {submit([point]): [point] for point in batch}
-                else:
-                    yield Outcome(batch[0][0], error=describe(error))
+        while left:
+            for batch in waiting:
+                future = executor.submit(job, batch)
+                pending[future] = batch
+                future.add_done_callback(finished.put)
+            future = _next(finished)
+            reply = future.exception() or future.result()
+            if isinstance(reply, BrokenExecutor):
+                raise reply
+            outcomes, waiting = received(pending.pop(future), reply)
+            for outcome in outcomes:
+                del left[outcome.index]
+                yield outcome
+    except BrokenExecutor as error:
+        yield from (Outcome(index, error=describe(error)) for index in left)
     finally:
-        for future in pending:
+        job.stopped = True
+        for future in reversed(pending):  # or each one cancelled would make room for the next to start
             future.cancel()
 
 
-def on_executor(job: Job, points: Batch, executor: Any, workers: int) -> Iterator[Outcome]:
-    """Run on the user's executor, which is left open. If it breaks, the points that remain have failed."""
-    left = dict(points)
+def _next(finished: SimpleQueue[Future[list[Outcome]]]) -> Future[list[Outcome]]:
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=_WAKE)
+
+
+def on_processes(job: Job, points: Batch, count: int) -> Generator[Outcome, None, None]:
+    """Run on processes of our own. Unlike an executor's, they can be killed, and one can crash alone."""
+    if START_METHOD != "fork":
+        job.pack()
+    elif len(points) > _WORTH_A_FIRST_CALL * count:
+        yield job.outcome(*points[0])  # what this compiles, the workers inherit
+        points = points[1:]
+    waiting = deque(batches(points, count))
+    workers: list[_Worker] = []
+    busy: dict[Any, _Worker] = {}  # by pipe
     try:
-        for outcome in _gather(lambda batch: executor.submit(job, batch), _batches(points, workers)):
-            del left[outcome.index]
-            yield outcome
-    except BrokenExecutor as error:
-        yield from (Outcome(index, error=describe(error)) for index in left)
+        while waiting or busy:
+            while waiting and len(workers) < count:
+                with _starting():
+                    workers.append(_Worker(job))
+            for worker in workers:
+                if waiting and worker.pipe not in busy:
+                    worker.send(waiting.popleft())
+                    busy[worker.pipe] = worker
+            for pipe in wait(list(busy), _WAKE):
+                worker = busy.pop(pipe)
+                outcomes, rest = received(worker.batch, worker.reply())
+                if worker.pipe.closed:
+                    workers.remove(worker)
+                waiting.extendleft(reversed(rest))
+                yield from outcomes
+        for worker in workers:
+            worker.send([])  # it ends by itself, and so writes out what it has printed
+        for worker in workers:
+            worker.process.join()
+    finally:
+        for worker in workers:
+            worker.kill()
 
 
-def on_processes(job: Job, points: Batch, workers: int) -> Iterator[Outcome]:
-    """Run on processes of our own. After a crash, points go one at a time until the culprit is known."""
-    left, careful = dict(points), False
-    while left:
-        pool = ProcessPoolExecutor(
-            1 if careful else workers, multiprocessing.get_context(START_METHOD), _adopt, (job,)
-        )
+class _Worker:
+    """A process that is sent one batch at a time."""
 
-        def submit(batch: Batch, pool: ProcessPoolExecutor = pool) -> Future[Any]:
-            with _hidden_script():
-                return pool.submit(_run, cloudpickle.dumps(batch))
+    def __init__(self, job: Job) -> None:
+        context: Any = multiprocessing.get_context(START_METHOD)
+        self.pipe, far_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(job, far_end))
+        self.process.start()
+        far_end.close()
 
-        todo = list(left.items())
+    def send(self, batch: Batch) -> None:
+        self.batch = batch
+        with suppress(OSError):  # it has crashed, as `reply` will find
+            self.pipe.send_bytes(cloudpickle.dumps(batch))
+
+    def reply(self) -> list[Outcome] | BaseException:
         try:
-            for group in ([point] for point in todo) if careful else [todo]:
-                for outcome in _gather(submit, _batches(group, workers)):
-                    del left[outcome.index]
-                    yield outcome
-        except BrokenExecutor:
-            if careful:
-                index = next(iter(left))
-                del left[index]
-                yield Outcome(index, error="the process crashed, or ran out of memory")
-            careful = not careful
-        finally:
-            pool.shutdown(wait=not left, cancel_futures=True)
+            packed = self.pipe.recv_bytes()
+        except (EOFError, OSError):
+            self.kill()
+            return ChildProcessError("the process crashed, or ran out of memory")
+        try:
+            return pickle.loads(packed)
+        except Exception as error:
+            return error
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.pipe.close()
 
 
-_adopted: list[Job] = []
-
-
-def _adopt(job: Job) -> None:
-    _adopted[:] = [job]
+def _serve(job: Job, pipe: Connection) -> None:
+    """The life of a worker. It leaves Ctrl-C to its parent, while programs that it starts still obey it."""
+    signal.signal(signal.SIGINT, lambda *_: None)
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
     np.random.seed()  # forked workers would otherwise all draw the same numbers
-
-
-def _run(batch: bytes) -> list[Outcome]:
-    return _adopted[0](pickle.loads(batch))
+    while batch := pipe.recv():
+        try:
+            pipe.send(job(batch))
+        except BaseException as error:
+            pipe.send(error)
 
 
 @contextmanager
-def _hidden_script() -> Iterator[None]:
-    """Keep a spawned worker from running the user's script again; the job has all it needs from there."""
+def _starting() -> Iterator[None]:
+    """Hold back Ctrl-C from a new worker until it is ready, and keep it from running the user's script."""
     script = sys.modules["__main__"]
-    if START_METHOD == "spawn":
-        sys.modules["__main__"] = ModuleType("__main__")
+    if sys.platform != "win32":
+        if START_METHOD == "spawn":
+            resource_tracker.ensure_running()  # starting it would lift the mask
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
+        if START_METHOD == "spawn":
+            sys.modules["__main__"] = ModuleType("__main__")  # the job has all it needs from there
         yield
     finally:
         sys.modules["__main__"] = script
+        if sys.platform != "win32":
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
