@@ -1,29 +1,44 @@
-"""Counting and locating the zeros of an analytic function in a rectangle, by the argument principle."""
+"""Counting and locating the zeros of an analytic function in a rectangle, by the argument principle.
+
+The method is that of Delves and Lyness, "A numerical method for locating the zeros of an analytic
+function" (1967), with the phase followed step by step in place of a quadrature.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-Complex = NDArray[np.complex128]
-Logarithm = Callable[[Complex], Complex]
+from fde.numerics.arrays import ComplexArray
+
+Logarithm = Callable[[ComplexArray], ComplexArray]
 """The logarithm, on any branch, of the function whose zeros are sought."""
 
 _MOST_POINTS = 3_000_000
 _CUTS = (0.4871, 0.5613, 0.3719, 0.6577)  # off centre, since zeros favour round numbers
+_FIRST_STEPS = 8  # on each side of a rectangle
+# Over one step the logarithm may change by this much, well short of the π at which a turn could be lost,
+# and differ by this much from what its slopes foretell.
+_MOST_CHANGE, _MOST_MISMATCH = 1.2, 0.2
+_ROUNDING = 1e-13  # a step of this share of |z| has few digits left
+_NEWTON_STEPS = 30
+_NOISE = 1e-8  # Newton's steps that stop shrinking below this share of |z| follow the function's rounding
+_SMALL_BOX = 0.05  # as a share of |z|: the zeros in a larger box are split apart, not tested for being one
+_CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
+_HIGH_TERMS = slice(28, 36)  # of the Fourier series on that circle, which hold only rounding
+_SAME_ZERO = 3e-8  # rounding parts a double zero by about this share of |z|, the root of the precision
 
 
 class Unresolved(ArithmeticError):
     """The phase could not be followed: a zero lies on the path, or the function is not finite there."""
 
 
-def _wrapped(change: Complex) -> Complex:
+def _wrapped(change: ComplexArray) -> ComplexArray:
     return change - 2j * np.pi * np.round(change.imag / (2 * np.pi))
 
 
-def _with_slope(log: Logarithm, z: Complex, step: Complex) -> tuple[Complex, Complex]:
+def _with_slope(log: Logarithm, z: ComplexArray, step: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     """The logarithm and its derivative."""
     values = log(np.concatenate([z, z + step]))
     here = values[: len(z)]
@@ -32,7 +47,7 @@ def _with_slope(log: Logarithm, z: Complex, step: Complex) -> tuple[Complex, Com
     return here, np.expm1(values[len(z) :] - here) / step
 
 
-def follow(log: Logarithm, corners: list[complex], spacing: float) -> tuple[Complex, Complex]:
+def follow(log: Logarithm, corners: list[complex], spacing: float) -> tuple[ComplexArray, ComplexArray]:
     """The midpoints of short steps along a polygon, and the change of the logarithm over each.
 
     A step is cut up until the logarithm changes little over it and the derivatives at both ends
@@ -40,7 +55,8 @@ def follow(log: Logarithm, corners: list[complex], spacing: float) -> tuple[Comp
     ``spacing`` is the longest step on the last side, where delays make the function oscillate most.
     """
     sides = list(pairwise(corners))
-    counts = [8] * (len(sides) - 1) + [8 + int(abs(corners[-1] - corners[-2]) / spacing)]
+    counts = [_FIRST_STEPS] * len(sides)
+    counts[-1] += int(abs(corners[-1] - corners[-2]) / spacing)
     if counts[-1] > _MOST_POINTS:
         raise Unresolved
     parts = [np.linspace(a, b, n, endpoint=False) for (a, b), n in zip(sides, counts, strict=True)]
@@ -50,12 +66,12 @@ def follow(log: Logarithm, corners: list[complex], spacing: float) -> tuple[Comp
         step, change = np.diff(z), _wrapped(np.diff(value))
         foretold = np.maximum(np.abs(slope[1:]), np.abs(slope[:-1])) * np.abs(step)
         mismatch = np.abs(change - step * (slope[1:] + slope[:-1]) / 2)
-        (rough,) = np.nonzero((foretold > 1.2) | (mismatch > 0.2))
+        (rough,) = np.nonzero((foretold > _MOST_CHANGE) | (mismatch > _MOST_MISMATCH))
         if not rough.size:
             return z[:-1] + step / 2, change
-        if len(z) > _MOST_POINTS or np.any(np.abs(step[rough]) <= 1e-13 * np.abs(z[rough]) + 1e-100):
+        if len(z) > _MOST_POINTS or np.any(np.abs(step[rough]) <= _ROUNDING * np.abs(z[rough]) + 1e-100):
             raise Unresolved
-        pieces = 4 if rough.size < 16 else 2
+        pieces = 4 if rough.size < 16 else 2  # a few points cost as much as one, so cut them finer
         at = np.repeat(rough, pieces - 1)
         new = z[at] + step[at] * np.tile(np.arange(1, pieces) / pieces, rough.size)
         nudge = np.maximum(1e-3 * np.minimum(np.abs(step[at]), spacing), 4e-15 * np.abs(new))
@@ -64,24 +80,27 @@ def follow(log: Logarithm, corners: list[complex], spacing: float) -> tuple[Comp
         value, slope = np.insert(value, at + 1, new_value), np.insert(slope, at + 1, new_slope)
 
 
-def newton(log: Logarithm, z: Complex, reach: float, scale: float, multiplicity: int = 1) -> Complex:
-    """Newton's method from each of ``z``; NaN where it fails or strays further than ``reach``."""
+def newton(log: Logarithm, z: ComplexArray, reach: float, scale: float) -> ComplexArray:
+    """Newton's method from each of ``z``; NaN where it fails or strays further than ``reach``.
+
+    ``scale`` is the size of a typical zero, by which those near the origin are judged.
+    """
     start, z = z, z.astype(complex)
     active, last = np.arange(len(z)), np.full(len(z), np.inf)
-    for _ in range(30):
+    for _ in range(_NEWTON_STEPS):
         if not active.size:
             break
         size = np.abs(z[active]) + scale
         h = np.minimum(1e-6 * scale + 1e-10 * size, 1e-3 * reach)
         here, ahead, behind = log(np.concatenate([z[active], z[active] + h, z[active] - h])).reshape(3, -1)
         with np.errstate(all="ignore"):
-            step = multiplicity * 2 * h / (np.exp(ahead - here) - np.exp(behind - here))
+            step = 2 * h / (np.exp(ahead - here) - np.exp(behind - here))
         step[here.real == -np.inf] = 0
         z[active] -= step
         lost = ~(np.abs(z[active] - start[active]) <= reach)
         z[active[lost]] = np.nan
         moved = np.abs(step)
-        done = (moved <= 1e-13 * size) | ((moved <= 1e-8 * size) & (moved >= last[active] / 2))
+        done = (moved <= _ROUNDING * size) | ((moved <= _NOISE * size) & (moved >= last[active] / 2))
         last[active] = moved
         active = active[~(lost | done)]
     z[active] = np.nan
@@ -137,35 +156,40 @@ class Box:
                 parts = [Box.around(log, *edges, spacing) for edges in (first, second)]
             except Unresolved:
                 continue
-            if parts[0].count + parts[1].count * (2 if bottom < 0 and not upright else 1) == self.count:
+            copies = 2 if bottom < 0 and not upright else 1  # the upper part has a mirror image
+            if parts[0].count + copies * parts[1].count == self.count:
                 return [part for part in parts if part.count]
             spacing /= 2
         raise Unresolved
 
     def zeros(self, log: Logarithm, scale: float) -> list[complex] | None:
         """The zeros, if there is just one or they coincide. Otherwise the box must be split."""
-        centre = np.array([self.total / self.count])
-        if self.count > 1 and self.size > 0.05 * (abs(centre[0]) + scale):
+        centre = self.total / self.count
+        if self.count == 1:
+            z = complex(newton(log, np.array([centre]), self.size, scale)[0])
+            found = z if self.holds(z) else None
+        elif self.size <= _SMALL_BOX * (abs(centre) + scale):
+            found = self._multiple_zero(log, centre, scale)
+        else:
+            found = None
+        if found is None:
             return None
-        if self.count > 1:
-            return self._cluster(log, complex(centre[0]), scale)
-        z = complex(newton(log, centre, self.size, scale)[0])
-        return [complex(z.real) if self.bottom < 0 else z] if self.holds(z) else None
+        return [complex(found.real) if self.bottom < 0 else found] * self.count
 
-    def _cluster(self, log: Logarithm, centre: complex, scale: float) -> list[complex] | None:
-        """A multiple zero, from moments on a circle wide enough for rounding not to matter."""
-        radius, turn = self.size, np.exp(2j * np.pi * np.arange(64) / 64)
-        values = log((centre + radius * turn).astype(complex)) - self.count * np.log(turn)
+    def _multiple_zero(self, log: Logarithm, centre: complex, scale: float) -> complex | None:
+        """Where the zeros coincide, from moments on a circle wide enough for rounding not to matter."""
+        radius = self.size
+        values = log((centre + radius * _CIRCLE).astype(complex)) - self.count * np.log(_CIRCLE)
         if not (self.holds(centre) and np.isfinite(values).all()):
             return None
         change = _wrapped(np.roll(values, -1) - values)
         series = np.fft.ifft(np.cumsum(change) - change)  # term k is -sum(((zero - centre)/radius)**k)/k
-        if abs(change.sum()) > 1 or np.abs(series[28:36]).max() > 1e-8:
+        noise = np.abs(series[_HIGH_TERMS]).max()
+        if abs(change.sum()) > 1 or noise > _NOISE:  # another zero lies in the circle, or near it
             return None
         mean = -series[1] / self.count
         powers = np.arange(2, self.count + 2)
         spread = np.abs(powers * series[powers] + self.count * mean**powers).max()
-        if spread > max(100 * np.abs(series[28:36]).max(), (3e-8 * (abs(centre) + scale) / radius) ** 2):
+        if spread > max(100 * noise, (_SAME_ZERO * (abs(centre) + scale) / radius) ** 2):
             return None
-        z = complex(centre + radius * mean)
-        return [complex(z.real) if self.bottom < 0 else z] * self.count
+        return complex(centre + radius * mean)

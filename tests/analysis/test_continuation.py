@@ -1,5 +1,7 @@
 """Branches, folds, Hopf points and stability charts, against closed forms."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -152,3 +154,11 @@ def test_plots():
 def test_plain_refusals(parameter, span, message):
     with pytest.raises(fde.ModelError, match=message):
         fde.hopf(fde.System(MACKEY_GLASS), parameter, span)
+
+
+def test_diagrams_and_charts_survive_pickle():
+    system = fde.System({"x": "-b*x(t - tau)"}, {"b": 1, "tau": 1})
+    results = branches(system, "tau", (1, 2)), stability_chart(system, {"b": [1, 2], "tau": [0.5, 1]})
+    diagram, chart = pickle.loads(pickle.dumps(results))
+    assert diagram.hopf[0].value == pytest.approx(np.pi / 2)
+    assert chart.stable.tolist() == [[True, True], [True, False]]

@@ -1,5 +1,7 @@
 """Equilibria and characteristic roots of delay and renewal equations, against closed forms."""
 
+import pickle
+
 import cloudpickle
 import numpy as np
 import pytest
@@ -275,3 +277,18 @@ def test_transform_finds_jumps_and_bounds_itself():
     exact = np.expm1((0.5 - z) * np.e) / (0.5 - z)
     np.testing.assert_allclose(transform(z), exact, rtol=1e-8)
     assert all(transform.bound(x.real, abs(x)) >= abs(value) for x, value in zip(z, exact, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("model", "root"),
+    [
+        (fde.System({"x": "-x(t - 1)"}), lambertw(-1)),
+        (fde.System({"x": "-Integral(exp(-s)*x(t - s), (s, 0, oo))"}), (-1 + 3**0.5 * 1j) / 2),
+        (fde.Population(2, "1.5 + P", "exp(-a)"), -0.5),
+    ],
+)
+def test_an_equilibrium_survives_pickle_before_and_after_use(model, root):
+    equilibrium = fde.equilibria(model)[-1]
+    for _ in range(2):
+        equilibrium = pickle.loads(pickle.dumps(equilibrium))
+        assert equilibrium.roots(1)[0] == pytest.approx(root)

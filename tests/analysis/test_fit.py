@@ -1,5 +1,9 @@
 """Fits to data made by closed forms, or by another solver."""
 
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
@@ -98,3 +102,30 @@ def test_plain_refusals(change, message):
     arguments = {"times": TIMES, "data": {"x": TIMES}, "guess": {"k": 1}, "history": 1} | change
     with pytest.raises(fde.ModelError, match=message):
         fde.fit(fde.System({"x": "-k*x"}), **arguments)
+
+
+def decay(rate, **options):
+    return fde.fit(
+        fde.System({"x": "-k*x"}), TIMES, {"x": np.exp(-rate * TIMES)}, {"k": 1}, history=1, **options
+    )
+
+
+def test_fits_on_threads_leave_the_warning_filters():
+    decay(0.5)  # libraries add filters as they are imported
+    before, rates = (list(warnings.filters), warnings.showwarning), np.linspace(0.2, 0.9, 8)
+    with ThreadPoolExecutor(4) as pool:
+        assert [result.params["k"] for result in pool.map(decay, rates)] == pytest.approx(rates, rel=1e-6)
+    assert (warnings.filters, warnings.showwarning) == before
+
+
+def test_ctrl_c_in_compiled_code_stops_a_fit():
+    def interrupted(solution, times):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        decay(0.5, observe={"x": interrupted})
+
+
+def test_a_fit_survives_pickle():
+    result = pickle.loads(pickle.dumps(decay(0.5)))
+    assert result.params == pytest.approx({"k": 0.5}) and result.solution(2) == pytest.approx(np.exp(-1))

@@ -4,17 +4,20 @@ import math
 import warnings
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 
+from fde import inputs
 from fde.analysis.continuation.arclength import Tracer
-from fde.analysis.continuation.crossings import Scan
-from fde.analysis.equilibrium import check_parameter, interval, prepare
-from fde.analysis.steady.problem import Params, Vector
-from fde.errors import AccuracyWarning, ModelError
+from fde.analysis.continuation.crossings import Node, Scan
+from fde.analysis.equilibrium import Where, check_parameter, interval, prepare
+from fde.analysis.models import AnyModel
+from fde.errors import AccuracyWarning
+from fde.formulas import Params
+from fde.inputs import Span
+from fde.numerics.arrays import Array, Mask
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,9 +65,9 @@ class Hopf:
 class Branch:
     """One curve of equilibria: at each of ``values``, the ``state`` by name and whether it is ``stable``."""
 
-    values: Vector
-    state: dict[str, Vector]
-    stable: NDArray[np.bool_]
+    values: Array
+    state: dict[str, Array]
+    stable: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,7 @@ class Diagram:
 
 
 def branches(
-    model: Any, parameter: str, span: tuple[float, float], bounds: Any = None, *, params: Params | None = None
+    model: AnyModel, parameter: str, span: Span, bounds: Where = None, *, params: Params | None = None
 ) -> Diagram:
     """Follow every equilibrium, through folds, while a parameter runs over ``span``.
 
@@ -105,30 +108,23 @@ def branches(
 
     Examples
     --------
-    >>> branches(System({"x": "x*(1 - x) - h"}), "h", (0, 1)).folds
-    [Fold(value=0.25, state={'x': 0.5})]
+    >>> diagram = branches(System({"x": "x*(1 - x) - h"}), "h", (0, 1))
+    >>> [round(fold.value, 10) for fold in diagram.folds]
+    [0.25]
     """
     problem, values, limits = prepare(model, bounds, params)
     check_parameter(parameter, problem)
-    low, high = interval(span, "span")
-    if not math.isfinite(high - low):
-        raise ModelError(f"span must be finite, not {span!r}")
+    low, high = inputs.span(interval(span, "span"), "span")
     tracer = Tracer(problem, values, limits, str(parameter), low, high)
-
-    def state(u: Vector) -> dict[str, float]:
-        return problem.state(u[:-1], tracer.values(u))
-
     found, folds, points, doubts = [], [], [], []
     for curve in tracer.curves():
         curve, turns = _with_folds(tracer, curve)
         scan = Scan(tracer, curve)
-        folds += [Fold(float(u[-1]), state(u)) for u in turns]
-        points += [Hopf(float(u[-1]), frequency, state(u), *rest) for u, frequency, *rest in scan.crossings]
+        found.append(_branch(tracer, scan.nodes))
+        folds += [Fold(float(u[-1]), tracer.state(u)) for u in turns]
+        for u, frequency, direction, unstable_roots in scan.crossings:
+            points.append(Hopf(float(u[-1]), frequency, tracer.state(u), direction, unstable_roots))
         doubts += scan.doubts
-        states = [state(node.u) for node in scan.nodes]
-        columns = {name: np.array([row[name] for row in states]) for name in states[0]}
-        stable = np.array([node.stable for node in scan.nodes])
-        found.append(Branch(np.array([node.u[-1] for node in scan.nodes]), columns, stable))
     if doubts:
         message = (
             f"the roots could not be followed everywhere between {parameter} = {min(doubts):.6g} and "
@@ -139,7 +135,7 @@ def branches(
 
 
 def hopf(
-    model: Any, parameter: str, span: tuple[float, float], bounds: Any = None, *, params: Params | None = None
+    model: AnyModel, parameter: str, span: Span, bounds: Where = None, *, params: Params | None = None
 ) -> list[Hopf]:
     """Find where oscillations are born while a parameter, which may be a delay, runs over ``span``.
 
@@ -161,16 +157,17 @@ def hopf(
 
     Examples
     --------
-    >>> [point.value for point in hopf(System({"x": "-x(t - tau)"}), "tau", (0, 5))]
-    [1.5707963267948966]
+    >>> [round(point.value, 10) for point in hopf(System({"x": "-x(t - tau)"}), "tau", (0, 5))]
+    [1.5707963268]
     """
 
-    def key(point: Hopf) -> Vector:
+    def key(point: Hopf) -> Array:
         return np.array([point.value, point.frequency, *np.abs(list(point.state.values()))])
 
     kept: list[Hopf] = []
     diagram = branches(model, parameter, span, bounds, params=params)
     for point in diagram.hopf:
+        # An odd number of unstable roots includes a real one, along which solutions leave.
         if point.unstable_roots % 2 and not any(point.state.values()) and len(diagram.branches) > 1:
             continue
         if not any(np.allclose(key(point), key(other), 1e-8, 0) for other in kept):
@@ -178,26 +175,34 @@ def hopf(
     return kept
 
 
+def _branch(tracer: Tracer, nodes: list[Node]) -> Branch:
+    states = [tracer.state(node.u) for node in nodes]
+    columns = {name: np.array([state[name] for state in states]) for name in states[0]}
+    values, stable = [node.u[-1] for node in nodes], [node.stable for node in nodes]
+    return Branch(np.array(values), columns, np.array(stable))
+
+
 def _order(point: Fold | Hopf) -> tuple[float, float]:
+    """By value, and the greater state first among those whose values differ only by rounding."""
     return float(f"{point.value:.9g}"), -sum(point.state.values())
 
 
-def _with_folds(tracer: Tracer, curve: Vector) -> tuple[Vector, list[Vector]]:
+def _with_folds(tracer: Tracer, curve: Array) -> tuple[Array, list[Array]]:
     """The curve with its folds put in, and those folds."""
-    points, folds = [curve[0]], list[Vector]()
-    turning = np.ptp(np.sign(np.diff(curve[:, -1]))) > 0 if len(curve) > 1 else False
+    if np.unique(np.sign(np.diff(curve[:, -1]))).size < 2:  # the parameter never turns
+        return curve, []
+    points, folds = [curve[0]], list[Array]()
     for a, b in pairwise(curve):
-        fold = _fold(tracer, a, b) if turning else None
+        fold = _fold(tracer, a, b)
         if fold is not None and not any(np.allclose(fold, other, 1e-7, 1e-12) for other in folds):
             folds.append(fold)
-            points += (
-                [fold] if min(np.abs((fold - end) / tracer.scale(a)).max() for end in (a, b)) > 1e-9 else []
-            )
+            if np.abs((fold - [a, b]) / tracer.scale(a)).max(axis=1).min() > 1e-9:  # it is a new point
+                points.append(fold)
         points.append(b)
     return np.array(points), folds
 
 
-def _fold(tracer: Tracer, a: Vector, b: Vector) -> Vector | None:
+def _fold(tracer: Tracer, a: Array, b: Array) -> Array | None:
     """Where the parameter turns back between two points, unless another branch crosses there."""
 
     def rise(part: float) -> float:

@@ -7,16 +7,22 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fde.analysis.equilibrium import admits, check_parameter, none_found, prepare, settle, zeros
-from fde.analysis.steady.problem import Bounds, Params, SteadyProblem, Vector
+from fde import inputs
+from fde.analysis.equilibrium import Where, admits, check_parameter, none_found, prepare, settle, zeros
+from fde.analysis.models import AnyModel
+from fde.analysis.steady.problem import Bounds, SteadyProblem, Values
 from fde.errors import ModelError
+from fde.formulas import Params
+from fde.numerics.arrays import Array, Mask
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Cell = tuple[int, ...]
+Place = tuple[int, ...]
+
+_SEARCHES = 5  # along each axis: the values at which all equilibria are sought afresh
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +42,18 @@ class Chart:
         Whether there is an equilibrium and it is stable.
     """
 
-    axes: dict[str, Vector]
-    state: dict[str, Vector]
-    growth: Vector
-    frequency: Vector
-    stable: NDArray[np.bool_]
+    axes: dict[str, Array]
+    state: dict[str, Array]
+    growth: Array
+    frequency: Array
+    stable: Mask
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each point of the grid."""
         import pandas as pd
 
-        columns: dict[str, Any] = dict(
-            zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True)
-        )
+        grids = np.meshgrid(*self.axes.values(), indexing="ij")
+        columns: dict[str, Any] = dict(zip(self.axes, grids, strict=True))
         columns |= {**self.state, "growth": self.growth, "frequency": self.frequency, "stable": self.stable}
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
@@ -58,7 +63,7 @@ class Chart:
 
 
 def stability_chart(
-    model: Any, grid: Mapping[str, ArrayLike], bounds: Any = None, *, params: Params | None = None
+    model: AnyModel, grid: Mapping[str, ArrayLike], bounds: Where = None, *, params: Params | None = None
 ) -> Chart:
     """Find the rightmost characteristic root at each point of a grid of two parameters.
 
@@ -76,60 +81,59 @@ def stability_chart(
         raise ModelError('grid must give the values of two parameters, as in {"tau": [...], "beta": [...]}')
     axes = {name: _axis(name, axis, problem) for name, axis in grid.items()}
     shape = tuple(map(len, axes.values()))
-    cells = {
-        cell: values | {name: float(axis[i]) for (name, axis), i in zip(axes.items(), cell, strict=True)}
-        for cell in np.ndindex(shape)
+    places = {
+        place: values | {name: float(axis[i]) for (name, axis), i in zip(axes.items(), place, strict=True)}
+        for place in np.ndindex(shape)
     }
-    chosen = _spread(problem, cells, shape, limits)
+    chosen = _spread(problem, places, shape, limits)
     if not chosen:
-        raise none_found(problem, cells[0, 0], limits)
+        raise none_found(problem, places[0, 0], limits)
     state = {name: np.full(shape, np.nan) for name in problem.names}
     growth, frequency, stable = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool)
-    for cell, x in chosen.items():
-        equilibrium = problem.equilibrium(x, cells[cell])
+    for place, x in chosen.items():
+        equilibrium = problem.equilibrium(x, places[place])
         for name in state:
-            state[name][cell] = equilibrium.state[name]
-        root = [*equilibrium.roots(1), complex(equilibrium.essential, np.nan)][0]
-        growth[cell], frequency[cell] = root.real, root.imag
-        stable[cell] = root.real <= 0 and equilibrium.stable
+            state[name][place] = equilibrium.state[name]
+        roots = equilibrium.roots(1)
+        root = roots[0] if roots.size else complex(equilibrium.essential, np.nan)
+        growth[place], frequency[place] = root.real, root.imag
+        stable[place] = root.real <= 0 and equilibrium.stable
     return Chart(axes, state, growth, frequency, stable)
 
 
-def _axis(name: str, values: ArrayLike, problem: SteadyProblem) -> Vector:
+def _axis(name: str, values: ArrayLike, problem: SteadyProblem) -> Array:
     check_parameter(name, problem)
-    try:
-        axis = np.array(values, float)
-    except (TypeError, ValueError):
-        axis = np.empty(0)
-    if axis.ndim != 1 or not axis.size or not np.isfinite(axis).all():
-        raise ModelError(f"grid[{name!r}] must be a list of finite numbers")
+    axis = inputs.numbers(values, f"grid[{name!r}]")
+    if not axis.size:
+        raise ModelError(f"grid[{name!r}] must be a list of finite numbers, and is empty")
     return axis
 
 
 def _spread(
-    problem: SteadyProblem, cells: Mapping[Cell, Params], shape: Cell, bounds: Bounds
-) -> dict[Cell, Vector]:
-    """Search in full on a coarse grid, and let each equilibrium spread to the cells where it ranks first."""
-    chosen: dict[Cell, Vector] = {}
-    ranks: dict[Cell, tuple[int, float]] = {}
+    problem: SteadyProblem, places: Mapping[Place, Values], shape: Place, bounds: Bounds
+) -> dict[Place, Array]:
+    """Search in full on a coarse grid, and let each equilibrium spread to the places where it ranks first."""
+    chosen: dict[Place, Array] = {}
+    ranks: dict[Place, tuple[int, float]] = {}
 
-    def improves(cell: Cell, x: Vector) -> bool:
-        state = np.array(list(problem.state(x, cells[cell]).values()))
+    def improves(place: Place, x: Array) -> bool:
+        """Choose ``x`` for the place, if it outranks the present choice by more than rounding."""
+        state = np.array(list(problem.state(x, places[place]).values()))
         size = np.abs(state).max()
         parts = int(np.sum(state > 1e-9 * size))
-        if cell in ranks and (parts, state.sum() - 1e-6 * size) <= ranks[cell]:
+        if place in ranks and (parts, state.sum() - 1e-6 * size) <= ranks[place]:
             return False
-        chosen[cell], ranks[cell] = x, (parts, state.sum())
+        chosen[place], ranks[place] = x, (parts, state.sum())
         return True
 
-    for start in product(*(np.unique(np.linspace(0, n - 1, 5).round().astype(int)).tolist() for n in shape)):
-        if not [x for x in zeros(problem, cells[start], bounds, quiet=True) if improves(start, x)]:
-            continue
-        queue = deque([start])
+    coarse = [np.unique(np.linspace(0, n - 1, _SEARCHES).round().astype(int)).tolist() for n in shape]
+    for start in product(*coarse):
+        improved = [improves(start, x) for x in zeros(problem, places[start], bounds, quiet=True)]
+        queue = deque([start] if any(improved) else [])
         while queue:
             i, j = queue.popleft()
-            for cell in cells.keys() & {(i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)}:
-                (x,) = settle(problem, chosen[i, j][None], cells[cell])
-                if np.isfinite(x).all() and admits(problem, x, cells[cell], bounds) and improves(cell, x):
-                    queue.append(cell)
+            for place in places.keys() & {(i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)}:
+                (x,) = settle(problem, chosen[i, j][None], places[place])
+                if np.isfinite(x).all() and admits(problem, x, places[place], bounds) and improves(place, x):
+                    queue.append(place)
     return chosen

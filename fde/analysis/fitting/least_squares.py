@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,14 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, least_squares
 
-from fde.analysis.equilibrium import interval
-from fde.analysis.fitting.observations import Predictor, series
-from fde.analysis.steady.problem import Params, Vector
-from fde.errors import AccuracyWarning, ModelError, SolverError, suggestion
-from fde.formulas import check_params
+from fde import inputs
+from fde.analysis.equilibrium import Interval, interval
+from fde.analysis.fitting.observations import Observer, Predictor, observations
+from fde.analysis.models import AnyModel
+from fde.errors import AccuracyWarning, ModelError, SolverError
+from fde.formulas import Params, check_params
+from fde.inputs import Span
+from fde.numerics.arrays import Array, Mask
+from fde.populations.run import Run
+from fde.recording import collected_warnings
+from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_STRETCHES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # the shares of the data that are fitted in turn, after a slip
+_TIGHT, _ROUGH = 1e-10, 1e-4  # the optimiser's tolerances on all the data, and on a stretch
+_LARGEST_RESIDUAL = 1e100  # whose square is still far from overflow
+_CORRELATED = 2.5  # standard errors of the residuals' autocorrelation, which chance passes once in eighty
+_UNDETERMINED = 1e-5  # a singular value of the scaled Jacobian that its differences cannot tell from zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +55,10 @@ class Fit:
 
     params: dict[str, float]
     errors: dict[str, float]
-    covariance: Vector
-    residuals: dict[str, Vector]
+    covariance: Array
+    residuals: dict[str, Array]
     sum_of_squares: float
-    solution: Any = field(repr=False)
+    solution: Solution | Run[Any] = field(repr=False)
     failures: int
 
     def to_frame(self) -> "pd.DataFrame":
@@ -60,17 +72,17 @@ class Fit:
 
 
 def fit(
-    model: Any,
+    model: AnyModel,
     times: ArrayLike,
     data: Mapping[str, ArrayLike],
     guess: Params,
     *,
-    t_span: tuple[float, float] | None = None,
+    t_span: Span | None = None,
     history: Any = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-    sigma: Any = None,
+    bounds: Mapping[str, Interval] | None = None,
+    sigma: ArrayLike | Mapping[str, ArrayLike] | None = None,
     params: Params | None = None,
-    observe: Mapping[str, Callable[[Any, Vector], ArrayLike]] | None = None,
+    observe: Mapping[str, Observer] | None = None,
     rtol: float = 1e-8,
     **options: Any,
 ) -> Fit:
@@ -106,31 +118,27 @@ def fit(
     Fit
         With ``params`` and ``errors``. The minimum is a local one.
     """
-    when = series(times, "times")
-    if not hasattr(data, "keys") or not len(data.keys()):
-        raise ModelError('data must give the observed values by name, as in {"x": values}')
-    keys = list(data.keys())
-    observed = np.array([series(data[key], f"data[{key!r}]", len(when)) for key in keys])
+    when, rtol = inputs.numbers(times, "times"), inputs.tolerance(rtol)
+    series = observations(data, len(when))
+    keys, observed = list(series), np.array(list(series.values()))
     predictor = Predictor(model, keys, history, observe or {}, {"rtol": rtol, **options})
     start, fixed = check_params(guess, predictor.known), check_params(params, predictor.known)
     count = np.count_nonzero(~np.isnan(observed))
     if not 0 < len(start) <= count:
         raise ModelError(f"guess must name at least one parameter, and no more than there are data ({count})")
-    first, last = interval((when.min(), when.max()) if t_span is None else t_span, "t_span")
+    first, last = inputs.span((when.min(), when.max()) if t_span is None else t_span)
     if when.min() < first or when.max() > last:
         raise ModelError(f"times run from {when.min():g} to {when.max():g}, outside t_span; widen it")
-    misfit = _Misfit(
-        predictor, when, observed, _deviations(sigma, keys, len(when)), first, start, fixed, bounds
-    )
+    deviations, limits = _deviations(sigma, keys, len(when)), _limits(bounds, start)
+    misfit = _Misfit(predictor, when, observed, deviations, first, start, fixed, limits)
     best = misfit.search()
     if best.status == 0:
-        warnings.warn(
-            "the fit stopped before it converged; try a better guess", AccuracyWarning, stacklevel=2
-        )
+        message = "the fit stopped before it converged; try a better guess"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     values, squares = misfit.values(best.x), float(best.fun @ best.fun)
-    variance = (
-        1.0 if sigma is not None else squares / (count - len(start)) if count > len(start) else math.inf
-    )
+    variance = 1.0
+    if sigma is None:
+        variance = squares / (count - len(start)) if count > len(start) else math.inf
     covariance = _covariance(best.jac, variance, list(start)) * np.outer(misfit.unit, misfit.unit)
     solution = predictor.solve(fixed | values, (first, last))
     residuals = dict(zip(keys, predictor.read(solution, when) - observed, strict=True))
@@ -138,9 +146,11 @@ def fit(
     return Fit(values, errors, covariance, residuals, squares, solution, misfit.failures)
 
 
-def _deviations(sigma: Any, keys: list[str], length: int) -> Vector:
+def _deviations(sigma: Any, keys: list[str], length: int) -> Array:
+    if sigma is None:
+        return np.ones((len(keys), length))
     try:
-        rows = [sigma[key] if isinstance(sigma, Mapping) else 1 if sigma is None else sigma for key in keys]
+        rows = [sigma[key] if isinstance(sigma, Mapping) else sigma for key in keys]
         deviations = np.array([np.broadcast_to(row, length) for row in rows], float)
     except (KeyError, TypeError, ValueError):
         raise ModelError(
@@ -151,70 +161,74 @@ def _deviations(sigma: Any, keys: list[str], length: int) -> Vector:
     return deviations
 
 
+def _limits(bounds: Mapping[str, Interval] | None, guess: dict[str, float]) -> list[Span]:
+    """The least and the greatest value of each parameter."""
+    bounds = inputs.mapping(bounds, "bounds")
+    inputs.require_known(bounds, guess, "bounds: guess has no parameter")
+    limits = {name: interval(bounds.get(name, (None, None)), f"bounds[{name!r}]") for name in guess}
+    for name, (low, high) in limits.items():
+        if not low <= guess[name] <= high:
+            raise ModelError(f"guess[{name!r}] = {guess[name]:g} lies outside its bounds {bounds[name]}")
+    return list(limits.values())
+
+
 class _Misfit:
     """The weighted residuals up to the time ``end``, at parameters measured in units of their guesses."""
 
     def __init__(
         self,
         predictor: Predictor,
-        times: Vector,
-        observed: Vector,
-        deviations: Vector,
+        times: Array,
+        observed: Array,
+        deviations: Array,
         begin: float,
         guess: dict[str, float],
         fixed: dict[str, float],
-        bounds: Mapping[str, Any] | None,
+        limits: list[Span],
     ) -> None:
         self.predictor, self.times, self.observed, self.deviations = predictor, times, observed, deviations
         self.begin, self.end, self.names, self.fixed = begin, float(times.max()), list(guess), fixed
         self.failures = 0
-        if not isinstance(bounds, Mapping | None):
-            raise ModelError('bounds must be given by name, as in {"tau": (0, 10)}')
-        limits = dict.fromkeys(guess, (-math.inf, math.inf))
-        for name, pair in (bounds or {}).items():
-            if name not in guess:
-                raise ModelError(f"bounds: {name!r} is not in guess.{suggestion(name, guess)}")
-            low, high = limits[name] = interval(pair, f"bounds[{name!r}]")
-            if not low <= guess[name] <= high:
-                raise ModelError(f"guess[{name!r}] = {guess[name]:g} lies outside its bounds {pair}")
         self.unit = np.array([abs(value) or 1.0 for value in guess.values()])
         self.start = np.array(list(guess.values())) / self.unit
-        self.low, self.high = np.array(list(limits.values())).T / self.unit
+        self.low, self.high = np.array(limits).T / self.unit
 
-    def values(self, x: Vector) -> dict[str, float]:
+    def values(self, x: Array) -> dict[str, float]:
         return dict(zip(self.names, (x * self.unit).tolist(), strict=True))
 
-    def _used(self) -> Any:
+    def _used(self) -> Mask:
         return ~np.isnan(self.observed) & (self.times <= self.end)
 
-    def _residuals(self, x: Vector) -> Vector:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # only the solution at the estimates is the user's concern
+    def _residuals(self, x: Array) -> Array:
+        with collected_warnings():  # only the solution at the estimates is the user's concern
             solution = self.predictor.solve(self.fixed | self.values(x), (self.begin, self.end))
             predicted = self.predictor.read(solution, np.minimum(self.times, self.end))
         return ((predicted - self.observed) / self.deviations)[self._used()]
 
-    def __call__(self, x: Vector) -> Vector:
+    def __call__(self, x: Array) -> Array:
         """Infinite where the model fails, which makes the optimiser take a shorter step."""
         with suppress(SolverError, ValueError, ArithmeticError):
             residuals = self._residuals(x)
-            if np.abs(residuals).max() < 1e100:
+            if np.abs(residuals).max() < _LARGEST_RESIDUAL:
                 return residuals
         self.failures += 1
         return np.full(np.count_nonzero(self._used()), np.inf)
 
-    def jacobian(self, x: Vector) -> Vector:
+    def jacobian(self, x: Array) -> Array:
         """Central differences, well above the solver's error; one-sided beside a bound or a failure."""
         columns, size = [], 0.1 * self.predictor.options["rtol"] ** (1 / 3)
         for i, step in enumerate(np.diag(size * np.maximum(np.abs(x), 0.1))):
-            trials = (np.clip(x + sign * step, self.low, self.high) for sign in (1, -1))
-            ends = [(y[i], f) for y in trials if y[i] != x[i] and np.isfinite(f := self(y)).all()]
-            ends += [(x[i], self(x))] if len(ends) < 2 else []
+            ends = []
+            for y in np.clip([x + step, x - step], self.low, self.high):
+                if y[i] != x[i] and np.isfinite(residuals := self(y)).all():
+                    ends.append((y[i], residuals))
+            if len(ends) < 2:
+                ends.append((x[i], self(x)))
             (a, f), (b, g) = ends[0], ends[-1]
             columns.append((f - g) / ((a - b) or 1.0))
         return np.column_stack(columns)
 
-    def _minimum(self, start: Vector, tolerance: float = 1e-10) -> OptimizeResult:
+    def _minimum(self, start: Array, tolerance: float = _TIGHT) -> OptimizeResult:
         with np.errstate(all="ignore"):
             return least_squares(
                 self, start, self.jacobian, (self.low, self.high), ftol=tolerance, xtol=tolerance, gtol=None
@@ -236,36 +250,35 @@ class _Misfit:
             if not self._patterned(best.fun):
                 return best
         x = self.start
-        for part in (1 / 16, 1 / 8, 1 / 4, 1 / 2):
+        for part in _STRETCHES:
             self.end = float(np.quantile(self.times, part))
             if self.end > self.begin and self._used().sum() >= 3 * len(x) and np.isfinite(self(x)).all():
-                x = self._minimum(x, 1e-4).x
+                x = self._minimum(x, _ROUGH).x
         self.end = whole
         if x is not self.start and np.isfinite(self(x)).all():
             again = self._minimum(x)
             best = again if best is None or again.cost < best.cost else best
         if best is None:
-            raise SolverError(
-                f"the model cannot be solved at the guess, so try another: {failure}"
-            ) from failure
+            message = f"the model cannot be solved at the guess, so try another: {failure}"
+            raise SolverError(message) from failure
         return best
 
-    def _patterned(self, residuals: Vector) -> bool:
+    def _patterned(self, residuals: Array) -> bool:
         """Whether the residuals exceed the solver's error, and are correlated or as large as the signal."""
         data = (self.observed / self.deviations)[self._used()]
         squares = residuals @ residuals
         if squares <= 1e-10 * (data @ data):
             return False
-        correlated = abs(residuals[1:] @ residuals[:-1]) > 2.5 * squares / math.sqrt(len(residuals))
+        correlated = abs(residuals[1:] @ residuals[:-1]) > _CORRELATED * squares / math.sqrt(len(residuals))
         return bool(correlated or squares > 0.5 * len(data) * data.var())
 
 
-def _covariance(jacobian: Vector, variance: float, names: list[str]) -> Vector:
+def _covariance(jacobian: Array, variance: float, names: list[str]) -> Array:
     """The inverse of JᵀJ times the variance, and infinite for parameters that the data do not determine."""
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths[lengths <= 1e-9 * lengths.max()] = np.inf
     _, singular, vectors = np.linalg.svd(jacobian / lengths, full_matrices=False)
-    seen = singular > 1e-5
+    seen = singular > _UNDETERMINED
     root = vectors[seen] / singular[seen, None] / lengths
     with np.errstate(invalid="ignore"):
         covariance = variance * (root.T @ root)
@@ -273,8 +286,6 @@ def _covariance(jacobian: Vector, variance: float, names: list[str]) -> Vector:
     covariance[free], covariance[:, free] = np.nan, np.nan
     covariance[free, free] = np.inf
     if free.size:
-        message = (
-            f"the data do not determine {', '.join(names[i] for i in free)}; fix a parameter or add data"
-        )
-        warnings.warn(message, stacklevel=3)
+        listed = ", ".join(names[i] for i in free)
+        warnings.warn(f"the data do not determine {listed}; fix a parameter or add data", stacklevel=3)
     return covariance

@@ -4,27 +4,36 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
 
-from fde.analysis.steady.problem import Params, Vector
-from fde.errors import ModelError, suggestion
+from fde import inputs
+from fde.analysis.models import AnyModel, parameter_names
+from fde.analysis.steady.problem import Values
+from fde.errors import ModelError, interruptible
 from fde.formulas import TIME, bind, formula, names_in
+from fde.numerics.arrays import Array
+from fde.populations.models.base import Model
+from fde.populations.run import Run
+from fde.solvers.solution import Solution
+
+Observer = Callable[[Any, Array], ArrayLike]  # from a Solution or a Run, and times, to a series
 
 _QUERIES = ("total", "births", "deaths", "natives", "migrants", "net_migration")
 
 
-def series(values: Any, what: str, length: int | None = None) -> Vector:
-    """A checked row of numbers. Where a length is asked for, NaN marks a missing one."""
-    try:
-        row = np.array(values, float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be a list of numbers") from None
-    if row.ndim != 1 or not row.size:
-        raise ModelError(f"{what} must be a list of numbers, not of shape {row.shape}")
-    if length is not None and len(row) != length:
-        raise ModelError(f"{what} has {len(row)} values for {length} times; mark a missing one with NaN")
-    if np.isinf(row).any() or (length is None and np.isnan(row).any()):
-        raise ModelError(f"{what} holds a value that is not finite")
-    return row
+def observations(data: Mapping[str, ArrayLike], length: int) -> dict[str, Array]:
+    """The checked series in a dict or a DataFrame. NaN marks a missing value."""
+    if not hasattr(data, "keys") or not len(data.keys()):
+        raise ModelError('data must give the observed values by name, as in {"x": values}')
+    series = {key: inputs.array(values, f"data[{key!r}]") for key, values in dict(data).items()}
+    for key, row in series.items():
+        if row.ndim != 1 or np.isinf(row).any():
+            raise ModelError(f"data[{key!r}] must be a flat list of numbers, each finite or NaN")
+        if len(row) != length:
+            problem = f"data[{key!r}] has {len(row)} values for {length} times"
+            raise ModelError(f"{problem}; mark a missing one with NaN")
+    return series
 
 
 class Predictor:
@@ -38,56 +47,47 @@ class Predictor:
 
     def __init__(
         self,
-        model: Any,
-        keys: list[Any],
+        model: AnyModel,
+        keys: list[str],
         history: Any,
-        observe: Mapping[str, Any],
+        observe: Mapping[str, Observer],
         options: Mapping[str, Any],
     ) -> None:
-        self.model, self.options = model, dict(options)
-        self.population = hasattr(model, "simulate")
-        if self.population:
-            if history is not None:
-                raise ModelError("history: a population starts from its own initial data; leave it out")
-            self.own, self.history = model.structure.unknowns() | set(model.params), None
-        elif hasattr(model, "equations"):
-            self.own = names_in(*model.equations.values()) | set(model.params)
-            self.own -= {TIME.name, *model.names, *(f"{name}'" for name in model.names)}
-            self.history = _formulas(history)
-        else:
-            raise ModelError(f"model must be a System, a Renewal or a population, not {type(model).__name__}")
-        texts = self.history.values() if isinstance(self.history, Mapping) else [self.history]
-        self.known = self.own | names_in(*(x for x in texts if hasattr(x, "free_symbols"))) - {TIME.name}
-        self.readers = [observe[key] if key in observe else self._reader(key) for key in keys]
+        if isinstance(model, Model) and history is not None:
+            raise ModelError("history: a population starts from its own initial data; leave it out")
+        self.model, self.options, self.history = model, options, _formulas(history)
+        self.own = parameter_names(model)
+        parts = self.history.values() if isinstance(self.history, Mapping) else [self.history]
+        self.known = self.own | names_in(*(x for x in parts if isinstance(x, sp.Expr))) - {TIME.name}
+        self.observers = [observe[key] if key in observe else _observer(model, key) for key in keys]
 
-    def _reader(self, key: Any) -> Callable[[Any, Vector], Any]:
-        if not self.population:
-            if key not in self.model.names:
-                raise ModelError(
-                    f"data: the model has no variable {key!r}.{suggestion(key, self.model.names)}"
-                )
-            row = list(self.model.names).index(key)
-            return lambda solution, times: solution(times)[row]
-        parts = list(self.model.structure.parts)
-        queries = {query: (None, query) for query in _QUERIES} | {"P": (None, "total")}
-        for part in parts:
-            queries |= {f"{part}.{query}": (part, query) for query in _QUERIES}
-            queries |= dict.fromkeys((part, f"P_{part}"), (part, "total"))
-        if key not in queries:
-            raise ModelError(f"data: a population has no series {key!r}.{suggestion(key, queries)}")
-        part, query = queries[key]
-        return lambda run, times: getattr(run if part is None else run[part], query)(times)
-
-    def solve(self, params: Params, t_span: tuple[float, float]) -> Any:
+    @interruptible()
+    def solve(self, params: Values, t_span: inputs.Span) -> Solution | Run[Any]:
         own = {name: value for name, value in params.items() if name in self.own}
-        if self.population:
+        if isinstance(self.model, Model):
             return self.model.simulate(t_span, params=own, **self.options)
         given = {} if self.history is None else {"history": _bound(self.history, params)}
         return self.model.solve(t_span, params=own, **given, **self.options)
 
-    def read(self, solution: Any, times: Vector) -> Vector:
+    @interruptible()
+    def read(self, solution: Solution | Run[Any], times: Array) -> Array:
         """A row for each series."""
-        return np.array([reader(solution, times) for reader in self.readers], float)
+        return np.array([observer(solution, times) for observer in self.observers], float)
+
+
+def _observer(model: AnyModel, key: str) -> Observer:
+    if not isinstance(model, Model):
+        inputs.require_known([key], model.names, "data: the model has no variable")
+        row = model.names.index(key)
+        return lambda solution, times: solution(times)[row]
+    queries: dict[str, tuple[str | None, str]] = {query: (None, query) for query in _QUERIES}
+    queries["P"] = (None, "total")
+    for name in model.structure.parts:
+        queries |= {f"{name}.{query}": (name, query) for query in _QUERIES}
+        queries[name] = queries[f"P_{name}"] = (name, "total")
+    inputs.require_known([key], queries, "data: a population has no series")
+    part, query = queries[key]
+    return lambda run, times: getattr(run if part is None else run[part], query)(times)
 
 
 def _formulas(history: Any) -> Any:
@@ -96,10 +96,10 @@ def _formulas(history: Any) -> Any:
     return formula(history, "history") if isinstance(history, str) else history
 
 
-def _bound(history: Any, params: Params) -> Any:
+def _bound(history: Any, params: Values) -> Any:
     if isinstance(history, Mapping):
         return {name: _bound(value, params) for name, value in history.items()}
-    if not hasattr(history, "free_symbols"):
+    if not isinstance(history, sp.Expr):
         return history
     value = bind(history, params)
     return float(value) if value.is_number else value

@@ -12,8 +12,11 @@ from fde.errors import ModelError
 from fde.numerics.arrays import AnyArray
 from fde.numerics.laplace import Transform
 
-_MOST_MULTIPLES = 64
+_MOST_MULTIPLES = 64  # of a common step, for neutral lags to count as commensurate
+# The bound on the roots is sought among these radii, in units of 1/memory, and then in one decade's parts.
 _DECADES, _PARTS = np.geomspace(1e-12, 1e12, 25), np.linspace(0, 1 + 1e-9, 16)
+_LARGEST_EXPONENT = 600  # whose exponential leaves room below overflow
+_BETWEEN_SAMPLES = 1.05  # how much a maximum along a line may exceed the largest of its samples
 
 
 class Kernel(Protocol):
@@ -149,8 +152,9 @@ class Characteristic:
     def _gain(self, real: float, radii: AnyArray, inverse: AnyArray | None) -> AnyArray:
         """Entry by entry, a bound on the rest of Δ divided by its leading part, at each radius."""
         r = radii[:, None, None]
-        damping = np.maximum(-np.diag(self.present), 0) * (inverse is None)
-        gain = np.abs(self.present + np.diag(damping)) + 0 * r
+        # A variable's own decay joins the leading part, λ + damping, unless that is a neutral one.
+        damping = np.maximum(-np.diag(self.present), 0) if inverse is None else np.zeros(self.size)
+        gain = np.abs(self.present + np.diag(damping)) + np.zeros_like(r)
         for entry in self.others:
             bound = entry.kernel.bound(real, radii)
             gain[:, entry.row, entry.column] += bound * radii if entry.order else bound
@@ -200,6 +204,7 @@ class _Difference:
             self.essential = 1e-300  # roots gather on the imaginary axis, so it is not stable
 
     def _abscissa(self, size: int) -> float:
+        """The greatest real part of a zero. For commensurate lags it also sets the ``angles`` to sample."""
         ratios = self.lags / self.lags[-1]
         count = math.lcm(*(Fraction(x).limit_denominator(_MOST_MULTIPLES).denominator for x in ratios))
         if count <= _MOST_MULTIPLES and np.allclose(ratios * count, np.round(ratios * count), 1e-13, 0):
@@ -208,8 +213,9 @@ class _Difference:
                 companion[:size, (multiple - 1) * size : multiple * size] += part
             values, step = np.linalg.eigvals(companion), self.lags[-1] / count
             self.angles = np.append(np.angle(values), np.linspace(0, np.pi, 32 * count)) / step
-            return math.log(largest) / step if (largest := np.abs(values).max()) else -math.inf
-        low, high = -600 / self.lags[-1], 600 / self.lags[0]
+            largest = np.abs(values).max()
+            return math.log(largest) / step if largest else -math.inf
+        low, high = -_LARGEST_EXPONENT / self.lags[-1], _LARGEST_EXPONENT / self.lags[0]
         for _ in range(80):
             middle = (low + high) / 2
             low, high = (middle, high) if _spectral_radius(self._moduli(middle)) >= 1 else (low, middle)
@@ -224,4 +230,4 @@ class _Difference:
         if self.angles is None:
             return np.linalg.inv(identity - self._moduli(real)) @ np.abs(self.present)
         delayed = np.tensordot(np.exp(-np.outer(real + 1j * self.angles, self.lags)), self.parts, 1)
-        return 1.05 * np.abs(np.linalg.inv(identity - delayed) @ self.present).max(axis=0)
+        return _BETWEEN_SAMPLES * np.abs(np.linalg.inv(identity - delayed) @ self.present).max(axis=0)

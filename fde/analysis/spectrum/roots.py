@@ -15,13 +15,20 @@ from typing import Protocol
 import numpy as np
 
 from fde.errors import AccuracyWarning, SolverError
-from fde.numerics.contours import Box, Complex, Unresolved, newton
+from fde.numerics.arrays import ComplexArray
+from fde.numerics.contours import Box, Unresolved, newton
 
 _MOST_WAVES = 2e5  # the greatest height of a search, in units of 1/memory
 _NEAREST = 1e-4  # how closely the essential spectrum is approached, relative to its distance from zero
 _AXIS = 1e-9  # a root this near the imaginary axis, relative to the model's rates, is on it
+_CHUNK = 2048  # matrices that are held at once
+# Roots favour round numbers, and one on an edge cannot be counted, so these four are not round.
 _MARGIN = 0.2371  # roots are watched from this far left of the axis, in units of 1/memory
-_CHUNK = 2048
+_FIRST_EDGE, _FIRST_WIDTH = -0.0713, 0.3137  # of the first strip, relative to the model's rates
+_HEADROOM = 1.0731  # a box is this much higher than the bound on its roots
+_TOWARDS_ESSENTIAL = 0.3  # the share of the way to the essential spectrum that a margin may take
+_SAME_ROOT = 1e-6  # two guesses that Newton's method brings this near, relatively, have found one root
+_SMALLEST_BOX = 1e-9  # relative to |λ|; the roots in it are taken for one multiple root
 
 
 class Linearization(Protocol):
@@ -35,7 +42,7 @@ class Linearization(Protocol):
     def memory(self) -> float:
         """The longest lag or age that matters: Δ oscillates no faster than exp(-λ memory). 0 for an ODE."""
 
-    def matrix(self, z: Complex) -> Complex:
+    def matrix(self, z: ComplexArray) -> ComplexArray:
         """Δ at m points to the right of `essential`, with shape (m, n, n). It is real for real λ."""
 
     def radius(self, real: float) -> float:
@@ -43,7 +50,11 @@ class Linearization(Protocol):
 
 
 class Spectrum:
-    """The search for the roots of one linearization."""
+    """The search for the roots of one linearization.
+
+    ``scale`` is a typical rate of the model, ``axis`` the real part that counts as zero, and ``floor`` the
+    least real part that is searched.
+    """
 
     def __init__(self, linear: Linearization) -> None:
         self.linear, self.radius = linear, cache(linear.radius)
@@ -51,14 +62,14 @@ class Spectrum:
         edge = linear.essential
         probe = edge + max(edge, min(self.spacing, 1.0))
         if edge < 0:
-            probe = max(-_MARGIN * self.spacing, 0.3 * edge) if linear.memory else 0.0
+            probe = max(-_MARGIN * self.spacing, _TOWARDS_ESSENTIAL * edge) if linear.memory else 0.0
         rate = min(self.radius(probe) or math.inf, self.spacing)
         self.scale = rate if math.isfinite(rate) else 1.0
         self.axis = _AXIS * self.scale
         gap = _NEAREST * (abs(edge) if abs(edge) > self.axis else self.scale)
         self.floor = edge + gap if math.isfinite(edge) else edge
 
-    def log(self, z: Complex) -> Complex:
+    def log(self, z: ComplexArray) -> ComplexArray:
         """log det Δ, and NaN beyond the essential spectrum."""
         result = np.full(len(z), np.nan, complex)
         (valid,) = np.nonzero(z.real > self.linear.essential)
@@ -75,7 +86,7 @@ class Spectrum:
 
     def height(self, real: float) -> float:
         """The half-height of a box that holds all roots right of ``real``; inf if it is out of reach."""
-        height = 1.0731 * self.radius(real) + 0.1 * self.scale
+        height = _HEADROOM * self.radius(real) + 0.1 * self.scale
         return height if height <= _MOST_WAVES * self.spacing else math.inf
 
     def box(self, left: float, slack: float, right: float = math.inf) -> Box:
@@ -92,13 +103,8 @@ class Spectrum:
 
     def strips(self) -> Iterator[Box]:
         """Boxes that cover the plane from the right, each about twice as high as the last."""
-        right, step = math.inf, 0.3137 * self.scale
-        left = max(-0.0713 * self.scale, self.floor + step)
-        while not math.isfinite(self.height(left)):
-            left, step = left + step, 2 * step
-            if left > 1e12 * self.scale:
-                raise Unresolved
-        step = 0.3137 * self.scale
+        right, step = math.inf, _FIRST_WIDTH * self.scale
+        left = self._within_reach(max(_FIRST_EDGE * self.scale, self.floor + step), step)
         while True:
             box = self.box(left, 0.01 * min(step, left - self.linear.essential, right - left), right)
             yield box
@@ -113,6 +119,14 @@ class Spectrum:
                 if step < 1e-10 * (self.scale + abs(right)):
                     break
 
+    def _within_reach(self, left: float, step: float) -> float:
+        """Move an edge to the right, by doubling steps, until the roots beyond it have a bound."""
+        while not math.isfinite(self.height(left)):
+            left, step = left + step, 2 * step
+            if left > 1e12 * self.scale:
+                raise Unresolved
+        return left
+
     def locate(self, box: Box, wanted: float = math.inf) -> list[complex]:
         """The roots in a box from the right, until there are at least as many as wanted."""
         order = counter()
@@ -124,46 +138,49 @@ class Spectrum:
                 found += [item, item.conjugate()] if item.imag else [item]
                 continue
             zeros = item.zeros(self.log, self.scale)
-            if zeros is None and item.size < 1e-9 * (abs(item.total) / item.count + self.scale):
+            if zeros is None and item.size < _SMALLEST_BOX * (abs(item.total) / item.count + self.scale):
                 zeros = [item.total / item.count] * item.count
-            for z in zeros or ():
-                heapq.heappush(queue, (-z.real, next(order), z))
-            if zeros is None:
-                width = item.right - item.left
-                crowded = item.count > 2 * wanted + 4 and width > 1e-11 * (abs(item.left) + self.scale)
-                for part in item.split(self.log, self.spacing, crowded or width == item.size):
-                    heapq.heappush(queue, (-part.right, next(order), part))
+            if zeros is not None:
+                for z in zeros:
+                    heapq.heappush(queue, (-z.real, next(order), z))
+                continue
+            # An upright cut sheds the roots on the left, if there are many more than are wanted.
+            width = item.right - item.left
+            crowded = item.count > 2 * wanted + 4 and width > 1e-11 * (abs(item.left) + self.scale)
+            for part in item.split(self.log, self.spacing, upright=crowded or width == item.size):
+                heapq.heappush(queue, (-part.right, next(order), part))
         return found
 
     @cached_property
     def margin(self) -> float:
         """How far left of the imaginary axis `near_axis` looks."""
-        margin = min(
-            _MARGIN * (self.spacing if self.linear.memory else self.scale), -0.3 * self.linear.essential
-        )
+        unit = self.spacing if self.linear.memory else self.scale
+        margin = min(_MARGIN * unit, -_TOWARDS_ESSENTIAL * self.linear.essential)
         while margin > self.axis and self.height(-margin) > 100 * self.scale:
-            if self.height(-margin) <= 4 * self.height(0.0):
+            if self.height(-margin) <= 4 * self.height(0.0):  # the margin is not what makes the box high
                 break
             margin /= 2
         return margin
 
-    def near_axis(self, guesses: Complex) -> Complex:
+    def near_axis(self, guesses: ComplexArray) -> ComplexArray:
         """The roots with Im λ >= 0 that are unstable or nearly so. Good guesses save the search."""
         margin = self.margin
         box = self.box(-margin, 0.1 * margin) if margin > 0 else self.box(self.floor, self.axis)
         z = self.polish(guesses)
-        z = np.where(np.abs(z.imag) < self.axis, z.real, z.real + 1j * np.abs(z.imag))[z.real > box.left]
-        z = z[~np.triu(np.abs(z - z[:, None]) < 1e-6 * (np.abs(z) + self.scale), 1).any(axis=0)]
+        z = z[z.real > box.left]
+        z = np.where(np.abs(z.imag) < self.axis, z.real, z.real + 1j * np.abs(z.imag))
+        same = np.abs(z - z[:, None]) < _SAME_ROOT * (np.abs(z) + self.scale)
+        z = z[~np.triu(same, 1).any(axis=0)]
         if len(z) + np.count_nonzero(z.imag) != box.count:
             z = np.array(self.locate(box), complex)
         return z[z.imag >= 0]
 
-    def polish(self, guesses: Complex) -> Complex:
+    def polish(self, guesses: ComplexArray) -> ComplexArray:
         """The root that Newton's method finds from each guess, or NaN."""
         return newton(self.log, guesses, np.abs(guesses).max(initial=0) + self.scale, self.scale)
 
 
-def rightmost(linear: Linearization, count: int) -> Complex:
+def rightmost(linear: Linearization, count: int) -> ComplexArray:
     """Up to ``count`` roots, by falling real part, with none left out between them."""
     spectrum, found, reached = Spectrum(linear), list[complex](), math.inf
     try:
@@ -174,7 +191,10 @@ def rightmost(linear: Linearization, count: int) -> Complex:
                 break
     except Unresolved:
         if reached > 0 and reached > linear.essential + 0.1 * spectrum.scale and not found:
-            raise unresolved() from None
+            raise SolverError(
+                "the characteristic roots could not be counted: the linearized model is not finite, or its "
+                f"fastest rate times its longest delay exceeds {_MOST_WAVES:g}"
+            ) from None
         if not reached - linear.essential < 0.1 * max(abs(reached), spectrum.scale):
             message = (
                 f"only {len(found)} of the {count} roots asked for have a real part above {reached:.6g}, "
@@ -195,10 +215,3 @@ def is_stable(linear: Linearization) -> bool:
         except Unresolved:
             pass  # a multiple root on the axis, or a box too high to follow
     return bool(np.all(rightmost(linear, 1).real < -spectrum.axis))
-
-
-def unresolved() -> SolverError:
-    return SolverError(
-        "the characteristic roots could not be counted: the linearized model is not finite, or its "
-        f"fastest rate times its longest delay exceeds {_MOST_WAVES:g}"
-    )

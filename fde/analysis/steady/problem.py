@@ -7,14 +7,19 @@ from functools import cached_property
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fde.analysis.spectrum.roots import Linearization, is_stable, rightmost
 from fde.errors import ModelError
+from fde.inputs import Span
+from fde.numerics.arrays import Array, ComplexArray
+from fde.pickling import Picklable
 
-Vector = NDArray[np.float64]
-Params = Mapping[str, float]
-Bounds = Mapping[str, tuple[float, float]]
+Values = Mapping[str, float]  # the values of parameters
+Bounds = Mapping[str, Span]
+Vector = Array
+Params = Values
+
+_DIFFERENCE = 1e-6  # a relative step near the cube root of the precision, as suits second order
 
 
 class SteadyProblem(ABC):
@@ -38,48 +43,49 @@ class SteadyProblem(ABC):
     names: tuple[str, ...]
     params: dict[str, float]
     known: frozenset[str]
-    lower: float | Vector = -np.inf
+    lower: float | Array = -np.inf
 
     @abstractmethod
-    def residual(self, x: Vector, params: Params) -> Vector:
+    def residual(self, x: Array, params: Values) -> Array:
         """As many numbers as unknowns, all zero at an equilibrium, and NaN where they are undefined."""
 
     @abstractmethod
-    def seeds(self, params: Params, bounds: Bounds) -> Iterable[Vector]:
+    def seeds(self, params: Values, bounds: Bounds) -> Iterable[Array]:
         """Starts for Newton's method that lead to every equilibrium. Repeats and failures do no harm.
 
         ``bounds`` holds only the names that the user bounded; the caller drops what lies outside.
         """
 
     @abstractmethod
-    def state(self, x: Vector, params: Params) -> dict[str, float]:
+    def state(self, x: Array, params: Values) -> dict[str, float]:
         """The equilibrium as the user sees it. It is smooth in ``x``."""
 
     @abstractmethod
-    def linearize(self, x: Vector, params: Params) -> Linearization:
+    def linearize(self, x: Array, params: Values) -> Linearization:
         """The characteristic matrix at an equilibrium."""
 
-    def jacobian(self, x: Vector, params: Params) -> Vector:
+    def jacobian(self, x: Array, params: Values) -> Array:
         """The derivative of `residual`, by second-order differences that never step downwards."""
         here = self.residual(x, params)
-        steps = 1e-6 * np.where(x == 0, 1e-2 * (np.abs(x).max() or 1.0), np.abs(x) + 1e-3 * np.abs(x).max())
+        largest = np.abs(x).max()  # it lends a size to the unknowns that are zero, or nearly so
+        steps = _DIFFERENCE * np.where(x == 0, 1e-2 * (largest or 1.0), np.abs(x) + 1e-3 * largest)
         columns = [
             (4 * self.residual(x + step, params) - self.residual(x + 2 * step, params) - 3 * here) / (2 * h)
             for h, step in zip(steps, np.diag(steps), strict=True)
         ]
         return np.column_stack(columns)
 
-    def equilibrium(self, x: Vector, params: Params) -> "Equilibrium":
+    def equilibrium(self, x: Array, params: Values) -> "Equilibrium":
         """The result for a zero of `residual`. A kind of model with more to tell returns a subclass."""
         return Equilibrium(self.state(x, params), dict(params), self, x)
 
-    def why_none(self, params: Params) -> str:
+    def why_none(self, params: Values) -> str:
         """A sentence to add to the statement that there is no equilibrium."""
         return ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibrium:
+class Equilibrium(Picklable):
     """A state in which a model can stay for ever.
 
     Attributes
@@ -93,7 +99,7 @@ class Equilibrium:
     state: dict[str, float]
     params: dict[str, float]
     _problem: SteadyProblem = field(compare=False)
-    _x: Vector = field(compare=False)
+    _x: Array = field(compare=False)
 
     @cached_property
     def _linear(self) -> Linearization:
@@ -109,7 +115,7 @@ class Equilibrium:
         """The real part at which the essential spectrum begins, or -inf. Roots count only to its right."""
         return self._linear.essential
 
-    def roots(self, count: int = 6) -> NDArray[np.complex128]:
+    def roots(self, count: int = 6) -> ComplexArray:
         """The rightmost characteristic roots, by falling real part.
 
         Both roots of a conjugate pair are listed, the upper first, and a multiple root is repeated.
