@@ -1,11 +1,12 @@
 """The ``fde`` command. Heavy libraries are imported by the command that needs them."""
 
+import io
 import math
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -13,11 +14,12 @@ from typing import Annotated, Any
 
 import typer
 
-import fde
-from fde.errors import ModelError, SolverError, suggestion
+from fde import __version__
+from fde.errors import ModelError, SolverError, interruptible, suggestion
 
 _KINDS = ("country", "population", "community", "patches", "pairs", "system", "renewal")
-_MAX_POINTS = 1_000_000
+_MAX_POINTS, _USUAL_POINTS = 1_000_000, 11
+_INTERRUPTED = 130  # the status that shells give to Ctrl-C
 _MODEL, _RESULTS = Path("model.toml"), Path("results")
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -46,7 +48,7 @@ def _root(
 ) -> None:
     """Project, derive and analyse age-structured populations and delay equations."""
     if version or context.invoked_subcommand is None:
-        print(f"fde {fde.__version__}" if version else context.get_help())
+        print(f"fde {__version__}" if version else context.get_help())
         raise typer.Exit
 
 
@@ -79,14 +81,16 @@ def run(
 ) -> None:
     """Run a model, print a summary, and write tables and figures."""
     from fde.io import results, summaries
+    from fde.io.model_file import load
     from fde.plot import report
+    from fde.populations.run import Run
 
-    file, params = fde.load(model), _params(changes)
+    file, params = load(model), _params(changes)
     results.check_folder(out)
     options: dict[str, Any] = {k: v for k, v in {"method": method, "rtol": rtol}.items() if v is not None}
     with _progress() as progress:
         result = file.run(params=params or None, progress=progress, **options)
-    if hasattr(result, "total"):
+    if isinstance(result, Run):
         ages = results.ages_frame(result, file.times, file.settings.get("age_step"))
         tables = {"totals.csv": result.to_frame(file.times), "ages.csv": ages}
         if not tables["totals.csv"]["total"].any():
@@ -94,7 +98,8 @@ def run(
     else:
         tables = {"solution.csv": results.solution_frame(result, file.times)}
     written = {name: results.csv_bytes(frame) for name, frame in tables.items()}
-    written |= report.figures(file.model, result, file.title, params) if figures else {}
+    if figures:
+        written |= report.figures(file.model, result, file.title, params)
     summary = summaries.of_run(file, result, next(iter(tables.values())))
     results.write_files(out, written)
     print(f"{summary}\n\nWrote to {out}: {', '.join(written)}")
@@ -107,8 +112,9 @@ def derive(
 ) -> None:
     """Derive the ODE or delay system that a model implies."""
     from fde.io import summaries
+    from fde.io.model_file import load
 
-    derivation = summaries.derivation(fde.load(model).model)
+    derivation = summaries.derivation(load(model).model)
     print(derivation.latex() if latex else derivation)
 
 
@@ -126,8 +132,9 @@ def analyse(
 ) -> None:
     """Find equilibria and their stability, or the stable population."""
     from fde.io import summaries
+    from fde.io.model_file import load
 
-    file, params = fde.load(model), _params(changes)
+    file, params = load(model), _params(changes)
     name, values = _range(vary) if vary else ("", [])
     lines = [summaries.long_run(file, params, roots, at)]
     if name:
@@ -151,17 +158,19 @@ def sweep(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to use.")] = None,
 ) -> None:
     """Run a model on a grid of parameter values, and write sweep.csv."""
+    from fde import analysis
+    from fde.analysis.models import parameter_names
     from fde.formulas import check_params
     from fde.io import results, summaries
+    from fde.io.model_file import load
 
-    file, params, grid = fde.load(model), _params(changes), dict(map(_range, vary))
-    check_params(dict.fromkeys([*grid, *params], 0), summaries.parameter_names(file.model))
+    file, params, grid = load(model), _params(changes), dict(map(_range, vary))
+    check_params(dict.fromkeys([*grid, *params], 0), parameter_names(file.model))
     if math.prod(map(len, grid.values())) > _MAX_POINTS:
         raise ModelError(f"--vary asks for too many runs: the limit is {_MAX_POINTS:,}")
     results.check_folder(out)
-    with ExitStack() as stack:
-        executor = stack.enter_context(_client(scheduler)) if scheduler else None
-        frame = fde.sweep(partial(summaries.outcome, file, params), grid, executor=executor, workers=workers)
+    with _client(scheduler) if scheduler else nullcontext() as executor:
+        frame = analysis.sweep(partial(summaries.outcome, file, params), grid, executor, workers=workers)
     if "error" in frame and frame["error"].fillna("").astype(bool).all():
         raise ModelError(f"every run failed; the first with: {frame['error'].iloc[0]}")
     results.write_files(out, {"sweep.csv": results.csv_bytes(frame)})
@@ -182,10 +191,13 @@ def _client(address: str) -> Any:
 def _params(changes: list[str] | None) -> dict[str, float]:
     from fde.formulas import check_params
 
+    values = {}
     for change in changes or ():
-        if "=" not in change:
+        name, equals, value = change.partition("=")
+        if not equals:
             raise ModelError(f"--set takes NAME=VALUE, as in tau=2, not {change!r}")
-    return check_params({name.strip(): value for name, value in (c.split("=", 1) for c in changes or ())})
+        values[name.strip()] = value
+    return check_params(values)
 
 
 def _range(text: str) -> tuple[str, list[float]]:
@@ -195,7 +207,7 @@ def _range(text: str) -> tuple[str, list[float]]:
     try:
         numbers = [float(part) for part in values.split(":" if ":" in values else ",")]
         if ":" in values:
-            low, high, count = numbers if len(numbers) > 2 else (*numbers, 11.0)
+            low, high, count = numbers if len(numbers) > 2 else (*numbers, _USUAL_POINTS)
             numbers = np.linspace(low, high, int(count)).tolist() if count in range(2, _MAX_POINTS) else []
     except ValueError:
         numbers = []
@@ -235,12 +247,17 @@ def _say(label: str, message: object) -> None:
 
 def main(args: list[str] | None = None) -> None:
     """Run the command. Whatever goes wrong is one line on standard error, and a status other than 0."""
-    if hasattr(sys.stdout, "reconfigure"):
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # libraries' notices to programmers
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # matplotlib's, for a name that its font lacks
         try:
-            status = app(args, prog_name="fde", standalone_mode=False)
+            with interruptible():
+                status = app(args, prog_name="fde", standalone_mode=False)
+        except (KeyboardInterrupt, typer.Abort):
+            status = _INTERRUPTED  # which some versions of typer return by themselves
         except (ModelError, SolverError, OSError, MemoryError) as error:
             _say("error", str(error) or "out of memory; loosen rtol or shorten the run")
             sys.exit(1)
@@ -249,6 +266,9 @@ def main(args: list[str] | None = None) -> None:
                 raise
             _say("error", f"{error.format_message()} See --help.")
             sys.exit(2)
+    if status == _INTERRUPTED:
+        _say("error", "interrupted")
+        sys.exit(status)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _say("warning", message)
     sys.exit(status or 0)

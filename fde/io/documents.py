@@ -31,6 +31,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise ModelError(f"{path}: it is nested too deeply") from None
         except ValueError as error:
             problem = str(error)
+    # The parser tells the place and the kind of a fault only in its message.
     place = re.search(r" \(at line (\d+), (column \d+)\)", problem)
     if not place:
         raise ModelError(f"{path}: this is not valid TOML: {problem}")

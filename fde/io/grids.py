@@ -11,7 +11,7 @@ import numpy as np
 
 from fde.errors import ModelError
 from fde.io import labels
-from fde.io.labels import Span
+from fde.io.labels import Extent
 from fde.io.layout import Layout
 from fde.io.records import Record
 
@@ -40,7 +40,7 @@ class Grid:
 
     def periods(self, records: list[Record]) -> list[tuple[float, float, list[Record]]]:
         """Each period's start, end and records, in order."""
-        by_span: dict[Span | None, list[Record]] = defaultdict(list)
+        by_span: dict[Extent | None, list[Record]] = defaultdict(list)
         for record in records:
             by_span[labels.period(record.period) if record.period else None].append(record)
         spans = sorted((span for span in by_span if span), key=lambda span: span.start)
@@ -70,7 +70,9 @@ class Grid:
         spans = {text: span for text in first if text and (span := labels.age(text))}
         spans = {text: span for text, span in spans.items() if not math.isnan(span.start)}
         if not spans:
-            return {text: (0.0, math.inf) for text in first if not text or labels.age(text) == Span("total")}
+            return {
+                text: (0.0, math.inf) for text in first if not text or labels.age(text) == Extent("total")
+            }
         starts = sorted({span.start for span in spans.values()})
         ranges = sorted({span for span in spans.values() if span.form == "range"})
         shared_ends = len(ranges) > 1 and all(x.end == y.start for x, y in pairwise(ranges))

@@ -42,7 +42,7 @@ _ROLES = [
 ]
 
 
-class Span(NamedTuple):
+class Extent(NamedTuple):
     """An age group or a period as written.
 
     ``form`` is "range" (``5-9``), "exact" (``[5, 10)``), "single", "below", "above", "dash" (``12-``),
@@ -104,26 +104,26 @@ def split_sex(text: str) -> tuple[str | None, str]:
 
 
 @lru_cache(maxsize=4096)
-def age(text: str) -> Span | None:
+def age(text: str) -> Extent | None:
     text = _label(text)
     if code := re.match(r"(y[\w-]+|total|unk) ?:", text):  # Eurostat's "code:label"
         text = code[1]
     if re.fullmatch(_TOTAL, text):
-        return Span("total")
+        return Extent("total")
     if re.fullmatch(_UNKNOWN, text):
-        return Span("unknown")
+        return Extent("unknown")
     if re.fullmatch(r"y_open|open(-ended.*)?", text):
-        return Span("rest")
+        return Extent("rest")
     text = re.sub(r"^(y_?|x(?=\d))|\b(age[ds]?_?|from|de|von)(?![a-z])|(?<=\d)e0$", "", text)
     text = re.sub(r"-jahrige$", "", text)
     text = re.sub(r"(?<![a-z])(years?( old| of age)?|yrs?|y$|jahren?|jahre?|ans?|anos?|anni)\b", "", text)
     text = " ".join(text.split())
     if found := re.fullmatch(rf"\[?{_N} ?(?:, ?|(?:to|-) ?(?:under|<) ?|bis unter ){_N}\)?", text):
         if "," not in text or text.startswith("["):
-            return Span("exact", float(found[1]), float(found[2]))
+            return Extent("exact", float(found[1]), float(found[2]))
         text = text.replace(",", ".")
     if found := re.fullmatch(rf"{_N} ?(?:-+|to|_|a|bis|\.\.) ?{_N}", text):
-        return Span("range", float(found[1]), float(found[2]))
+        return Extent("range", float(found[1]), float(found[2]))
     forms = [
         ("single", _N, 0),
         ("dash", rf"{_N} ?-", 0),
@@ -137,25 +137,25 @@ def age(text: str) -> Span | None:
     ]
     for form, pattern, shift in forms:
         if (found := re.fullmatch(pattern, text)) and float(found[1]) < 20_000:
-            return Span(form, float(found[1]) + shift)
+            return Extent(form, float(found[1]) + shift)
     return None
 
 
 @lru_cache(maxsize=4096)
-def period(text: str) -> Span | None:
+def period(text: str) -> Extent | None:
     text = re.sub(r"^(x|y|yr|year|mid)[ _-]?(?=\d)| ?\[.*\]$| ?\([a-z]\)$", "", _label(text))
     text = re.sub(r"\b([12])[,. ](\d{3})\b", r"\1\2", text)
     if re.fullmatch(_TOTAL, text):
-        return Span("total")
+        return Extent("total")
     if found := re.fullmatch(r"(-?\d{1,6}(?:\.\d+)?)(?:e0)?([+-]?)", text):
-        return Span("dash" if found[2] == "-" else "single", float(found[1]))
+        return Extent("dash" if found[2] == "-" else "single", float(found[1]))
     if found := re.fullmatch(r"(-?\d{1,6}(?:\.\d+)?) ?(?:-|to|/|_) ?(-?\d{1,6}(?:\.\d+)?)", text):
         start, end = float(found[1]), float(found[2])
         if start >= 1000 and len(found[2]) == 2:
             end = start + (end - start) % 100
-        return Span("range", start, end) if end > start else None
+        return Extent("range", start, end) if end > start else None
     if _DATE.fullmatch(text) and len(years := re.findall(r"\b\d{4}\b", text)) == 1:
-        return Span("single", float(years[0]))
+        return Extent("single", float(years[0]))
     return None
 
 

@@ -81,7 +81,7 @@ def find_layout(source: Any, sheet: str | int | None, encoding: str | None) -> L
         readings.append((reading, head))
     for named in (True, False):
         for reading, head in readings:
-            if bounds := _find_header([cells for _, cells in head], named, "spaces" in reading.separator):
+            if bounds := _find_header([cells for _, cells in head], named, reading.spaced):
                 found.append(_describe(reading, head, *bounds))
                 fits.append(sum(len(cells) == len(found[-1].headings) for _, cells in head))
         if found:
@@ -92,9 +92,9 @@ def find_layout(source: Any, sheet: str | int | None, encoding: str | None) -> L
             "names a column 'age' or 'period' (or 'year'), and rows of numbers below"
         )
     if len(found) > 1 and not found[0].sheet.separator:
-        names = [layout.sheet.name.rpartition(", sheet ")[2] for layout in found]
+        names = [repr(layout.sheet.title) for layout in found]
         raise ModelError(f"{source}: several sheets hold tables; choose one with sheet = {listing(names)}")
-    return found[fits.index(max(fits))] if "spaces" in found[0].sheet.separator else found[0]
+    return found[fits.index(max(fits))] if found[0].sheet.spaced else found[0]
 
 
 def listing(names: list[str]) -> str:
@@ -201,7 +201,8 @@ def _describe(sheet: Sheet, head: list[Row], top: int, end: int) -> Layout:
         elif (axis := roles[i][0].removesuffix(" end")) != roles[i][0] and axis in layout.axes:
             starts = [labels.age(cell) for row in sample for cell in row[layout.axes[axis] :][:1]]
             ranges = any(span and span.form in ("range", "exact") for span in starts)
-            layout.ends |= {} if ranges else {axis: i}
+            if not ranges:
+                layout.ends[axis] = i
     if not (layout.axes or stacks[0] or _ages_across(layout)) and all(labels.age(row[0]) for row in sample):
         layout.axes["period" if labels.is_year(sample[0][0]) else "age"] = 0  # an index without a name
         layout.others = [i for i in layout.others if i]

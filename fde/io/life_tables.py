@@ -6,8 +6,11 @@ import numpy as np
 
 from fde.io.grids import Grid, Group
 from fde.numerics.arrays import Array
+from fde.numerics.gauss import rule
 
 _STEEPEST = 0.15  # per year: the most that mortality is assumed to rise beyond the table
+_MOST_RISE = 3  # of the hazard's logarithm, within one age group
+_ORDER = 24  # Gauss nodes, which integrate survival through such a group to rounding
 
 
 def hazards(grid: Grid, groups: list[Group], measure: str, expectancy: float | None) -> list[Group]:
@@ -65,10 +68,10 @@ def log_linear(edges: Array, rates: Array, central: bool) -> tuple[Array, Array]
     if len(closed) < 2:
         return levels, slopes
     width, rate = np.diff(edges)[closed], rates[closed]
-    slope = np.gradient(np.log(rate), edges[closed] + width / 2).clip(-3 / width, 3 / width)
+    slope = np.gradient(np.log(rate), edges[closed] + width / 2)
+    slope = slope.clip(-_MOST_RISE / width, _MOST_RISE / width)
     slope[0] = 0.0
-    nodes, weights = np.polynomial.legendre.leggauss(24)
-    x = np.outer(width, (nodes + 1) / 2)
+    x, weights = np.outer(width, rule(_ORDER).nodes), rule(_ORDER).weights
 
     def exposure(span: Array, b: Array) -> Array:
         return np.where(b == 0, span, np.expm1(b * span) / np.where(b == 0, 1, b))

@@ -2,21 +2,30 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fde import inputs
+from fde.analysis.models import AnyModel
 from fde.errors import ModelError
+from fde.formulas import Params
+from fde.inputs import Span
 from fde.io.documents import checked, number, read_toml, spelled
 from fde.io.models import SECTIONS, Reader
+from fde.io.results import FIRST_YEAR, round_step
+from fde.numerics.arrays import Array
+from fde.populations.models.base import Model
+from fde.populations.run import Run
+from fde.solvers.solution import Solution
 
 FORMAT = 1
 MAX_TIMES = 100_000
+_TIMES_AND_AGES = ("start", "end", "every", "age_step")  # the keys of [run] that are not for the solver
 _RUN_KEYS = ("start", "end", "every", "method", "rtol")
 _POPULATION_KEYS = (*_RUN_KEYS, "age_step")
 _EQUATION_KEYS = {"system": (*_RUN_KEYS, "atol", "history", "y0"), "renewal": (*_RUN_KEYS, "atol", "history")}
@@ -37,22 +46,22 @@ class ModelFile:
     """
 
     path: Path
-    model: Any
+    model: AnyModel
     settings: dict[str, Any] = field(default_factory=dict)
     title: str = ""
 
     @property
-    def t_span(self) -> tuple[float, float]:
+    def t_span(self) -> Span:
         """The start and the end of the run."""
         if "end" not in self.settings:
             raise ModelError(f"{self.path}: a run needs a [run] section with its start and end")
         return self.settings.get("start", 0.0), self.settings["end"]
 
     @property
-    def times(self) -> NDArray[np.float64]:
+    def times(self) -> Array:
         """The times to report: the start, each ``every`` after it, and the end."""
         start, end = self.t_span
-        least = 1.0 if start > 1500 and end - start >= 5 else 0.0  # calendar years
+        least = 1.0 if start > FIRST_YEAR and end - start >= 5 else 0.0  # whole calendar years
         every = self.settings.get("every") or max(round_step((end - start) / 100), least)
         steps = max(math.ceil((end - start) / every - 1e-9), 1)
         return np.append(start + every * np.arange(steps), end)
@@ -60,20 +69,18 @@ class ModelFile:
     def run(
         self,
         *,
-        params: Mapping[str, float] | None = None,
+        params: Params | None = None,
         progress: Callable[[float], None] | None = None,
         **options: Any,
-    ) -> Any:
+    ) -> Run[Any] | Solution:
         """Run the model: a `Run` for a population, a `Solution` for equations.
 
         ``params`` and ``options`` (such as ``method`` and ``rtol``) replace the file's.
         """
         span = self.t_span
-        options = {
-            k: v for k, v in self.settings.items() if k not in ("start", "end", "every", "age_step")
-        } | options
+        options = {key: x for key, x in self.settings.items() if key not in _TIMES_AND_AGES} | options
         with _named(self.path):
-            if hasattr(self.model, "simulate"):
+            if isinstance(self.model, Model):
                 return self.model.simulate(span, params=params, progress=progress, **options)
             if "history" not in options:
                 raise ModelError("[run] needs a history: the values before the start, as in history = 1")
@@ -113,12 +120,6 @@ def load(path: str | os.PathLike[str]) -> ModelFile:
     return ModelFile(file, model, settings, str(document.get("title", "")))
 
 
-def round_step(size: float) -> float:
-    """The nearest of 1, 2 or 5 times a power of ten."""
-    power = 10.0 ** math.floor(math.log10(size))
-    return min((power * k for k in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / size)))
-
-
 def _check_format(value: Any) -> None:
     version = number(value, "format")
     if version > FORMAT:
@@ -135,11 +136,7 @@ def _settings(run: dict[str, Any]) -> dict[str, Any]:
     if "method" in run:
         run["method"] = str(run["method"]).strip()
     if "end" in run:
-        start, end = run.get("start", 0.0), run["end"]
-        if end <= start:
-            raise ModelError(
-                f"[run] the time span is reversed or empty: end ({end:g}) must be after start ({start:g})"
-            )
+        start, end = inputs.span((run.get("start", 0.0), run["end"]), "[run] the time span")
         if "every" in run and (end - start) / run["every"] > MAX_TIMES:
             raise ModelError(f"[run] asks for too many times: the limit is {MAX_TIMES:,}; raise 'every'")
     return run

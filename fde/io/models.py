@@ -6,14 +6,28 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-import fde
+from fde.analysis.models import AnyModel
+from fde.equations.renewal import Renewal
+from fde.equations.system import System
 from fde.errors import ModelError
 from fde.formulas import Table
 from fde.io.documents import checked, spelled
 from fde.io.measures import KINDS
+from fde.io.records import NoSuchPeriod
 from fde.io.tables import SeveralPeriods, read_table
+from fde.populations.models.community import Community
+from fde.populations.models.pairs import Pairs
+from fde.populations.models.patches import Patches
+from fde.populations.models.population import Population
 
-SECTIONS = ("population", "community", "patches", "pairs", "system", "renewal")
+SECTIONS: dict[str, type[AnyModel]] = {
+    "population": Population,
+    "community": Community,
+    "patches": Patches,
+    "pairs": Pairs,
+    "system": System,
+    "renewal": Renewal,
+}
 _MEMBERS = {"community": "species", "patches": "patches", "system": "equations", "renewal": "equations"}
 _TABLE_KEYS = ["file", *list(inspect.signature(read_table).parameters)[2:]]
 _NAMED_BY_USER = ("params", "totals", "past", "equations")
@@ -25,8 +39,8 @@ class Reader:
     def __init__(self, folder: Path, start: float | None) -> None:
         self.folder, self.start = folder, start
 
-    def model(self, section: str, table: Any, where: str) -> Any:
-        cls = getattr(fde, section.capitalize())
+    def model(self, section: str, table: Any, where: str) -> AnyModel:
+        cls = SECTIONS[section]
         known = list(inspect.signature(cls).parameters)
         if section in _MEMBERS and isinstance(table, dict):
             table = _gathered(table, known, _MEMBERS[section])
@@ -70,7 +84,10 @@ class Reader:
             raise ModelError(f"{key} cannot come from a table; give a number or a formula")
         if "ages" in options:
             options["ages"] = self._value(options["ages"], "initial_migrants")
-        path = self._path(options.pop("file"))
+        return self._table(self._path(options.pop("file")), key, options)
+
+    def _table(self, path: Path, key: str, options: dict[str, Any]) -> Any:
+        """Where one date is needed and the table has several, that is the start of the run."""
         try:
             return read_table(path, key, **options)
         except SeveralPeriods as several:
@@ -78,8 +95,8 @@ class Reader:
                 raise
             try:
                 return read_table(path, key, period=f"{self.start:g}", **options)
-            except ModelError as error:
-                raise several if " has no period " in str(error) else error from None
+            except NoSuchPeriod:
+                raise several from None
 
     def _part(self, value: Any, key: str, name: str) -> Any:
         result = self._value(value, key)
@@ -142,6 +159,6 @@ def _gathered(table: dict[str, Any], known: list[str], members: str) -> dict[str
         if spelled(key) not in known and isinstance(value, dict) == (members != "equations")
     }
     if members != "equations":  # a mistyped argument has none of a population's keys
-        arguments = inspect.signature(fde.Population).parameters
+        arguments = inspect.signature(Population).parameters
         own = {key: value for key, value in own.items() if any(spelled(k) in arguments for k in value)}
     return {key: value for key, value in table.items() if key not in own} | {members: own}

@@ -1,18 +1,24 @@
 """Totals spread over ages."""
 
 import math
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from fde.errors import ModelError
-from fde.formulas import AGE, Table, breaks, formula, names_in, vectorized
+from fde.formulas import AGE, Rate, Table, breaks, formula, names_in, vectorized
 from fde.io import measures
 from fde.io.layout import listing
+from fde.numerics.adapt import integrate
+from fde.numerics.arrays import Array
+from fde.numerics.mesh import merged
+
+_OLDEST = 200.0
+_AGES = np.linspace(0, _OLDEST, 801)  # first edges, close enough to show a peak a week wide
+_RTOL, _WORST = 1e-13, 1e-9  # the error in a profile's area that is sought, and that is borne
 
 
-def spread(table: Table, ages: Any, kind: str, file: str) -> Any:
+def spread(table: Table, ages: Rate | None, kind: str, file: str) -> Table | sp.Expr:
     """Totals times an age profile that integrates to one."""
     totals = measures.KINDS[kind].form == "count" and table.ages[-1] == np.inf and kind != "past_births"
     if ages is None and totals:
@@ -29,16 +35,13 @@ def spread(table: Table, ages: Any, kind: str, file: str) -> Any:
 
 
 def _area(profile: sp.Expr) -> float:
-    """The integral over all ages, by Gauss's rule on panels that end at every break."""
     function = vectorized(profile, [AGE], "ages")
-    nodes, weights = np.polynomial.legendre.leggauss(16)
-    mesh = [np.zeros(1), np.geomspace(1e-24, 1, 160), np.arange(1, 200, 0.25), np.geomspace(200, 1e12, 200)]
-    edges = np.union1d(np.concatenate(mesh), breaks(profile, AGE))
-    half = np.diff(edges)[:, None] / 2
-    values = function(edges[:-1, None] + half * (nodes + 1))
-    values[np.isnan(values) & (edges[:-1, None] > 200)] = 0.0  # as inf/inf, where a logistic tail overflows
-    panels = (values * half) @ weights
-    area = float(panels.sum())
-    if not 0 < area < math.inf or abs(panels[-20:]).sum() > 1e-9 * area:
+
+    def density(a: Array) -> Array:
+        values = function(a)
+        return np.where(np.isnan(values) & (a > _OLDEST), 0.0, values)  # a logistic tail ends in inf/inf
+
+    area = integrate(density, merged(_AGES, breaks(profile, AGE), math.inf), _RTOL)
+    if not (0 < area.value < math.inf and area.relative_error <= _WORST):
         raise ModelError("ages: the profile must have a finite, positive integral over all ages")
-    return area
+    return float(area.value)

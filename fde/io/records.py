@@ -17,6 +17,10 @@ _PARSERS = {"age": labels.age, "period": labels.period, "sex": labels.sex}
 _EXAMPLES = {"age": "5-9, 5 or 85+", "period": "2020 or 2020-2025", "sex": "female, male or total"}
 
 
+class NoSuchPeriod(ModelError):
+    """A table was asked for a period that it does not hold."""
+
+
 class Record(NamedTuple):
     row: int
     column: int
@@ -66,7 +70,8 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
     seen: list[dict[str, None]] = [{} for _ in filters]
     headers = {tuple(filter(None, cells)) for cells in layout.header}
     above = {"sex": ""}
-    place: dict[int, str] = {}
+    place: dict[int, str] = {}  # by column: in the first row kept
+    place_above: dict[int, str] = {}
     for row, cells in layout.body:
         filled = tuple(filter(None, cells))
         if len(filled) == 1 and len(filled[0]) > 1 and labels.sex(filled[0]) and not labels.age(filled[0]):
@@ -76,8 +81,7 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
             continue
         length, cells = len(cells), cells + [""] * (width - len(cells))
         for i in places:
-            cells[i] = cells[i] or place.get(-1 - i, "")
-            place[-1 - i] = cells[i]
+            cells[i] = place_above[i] = cells[i] or place_above.get(i, "")
         for values, (indices, _) in zip(seen, filters, strict=True):
             values[cells[indices[0]]] = None
         if not all(any(_same(cells[i], value) for i in indices) for indices, value in filters):
@@ -105,15 +109,12 @@ def _data_rows(layout: Layout, where: Mapping[str, Any]) -> Iterator[tuple[int, 
                 axis[role] = above[role]
         for role, i in layout.ends.items():
             if labels.is_number(axis[role]):
-                closed = (labels.number(cells[i]) or 0) >= (
-                    labels.number(axis[role]) or 0
-                ) and labels.is_number(cells[i])
+                start, end = labels.number(axis[role]) or 0, labels.number(cells[i]) or 0
+                closed = labels.is_number(cells[i]) and end >= start
                 if role == "age" or (closed and cells[i] != axis[role]):
                     axis[role] += f"-{cells[i]}" if closed else "+"
         above.update(axis)
-        if any(map(labels.is_number, cells[width:])) or (
-            "spaces" in layout.sheet.separator and length != width
-        ):
+        if any(map(labels.is_number, cells[width:])) or (layout.sheet.spaced and length != width):
             raise ModelError(
                 f"{name}, row {row} has {length} cells, but the header has {width}; "
                 "a number that holds the separator needs quotation marks"
@@ -206,7 +207,7 @@ def choose_period(layout: Layout, records: list[Record], wanted: Any) -> list[Re
             chosen = {text: span for text, span in known.items() if span.start <= goal.start < span.end}
         if not chosen:
             have = f"{min(spans)} to {max(spans)}" if len(spans) > 8 else listing(list(spans))
-            raise ModelError(f"{layout.sheet.name} has no period {str(wanted)!r}; it has {have}")
+            raise NoSuchPeriod(f"{layout.sheet.name} has no period {str(wanted)!r}; it has {have}")
         return [record for record in records if record.period in chosen]
     return [record for record in records if record.period in known]
 

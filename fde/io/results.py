@@ -11,22 +11,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fde.errors import ModelError
-from fde.io.model_file import round_step
 from fde.numerics.arrays import Array
+from fde.populations.run import Run
+from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_ROWS = 5_000_000
+MAX_ROWS, MAX_GROUPS = 5_000_000, 10_000
+FIRST_YEAR = 1500  # later times are taken for calendar years
 
 
-def oldest(run: Any, share: float = 1e-3) -> float:
+def round_step(size: float) -> float:
+    """The nearest of 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(size))
+    return min((power * k for k in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / size)))
+
+
+def oldest(run: Run[Any], share: float = 1e-3) -> float:
     """An age that at most ``share`` of the people pass, at the start, the middle and the end of a run."""
     times = np.linspace(run.t_span[0], run.t_span[1], 3)
     allowed = share * abs(run.total(times))
-    low, high = -12.0, 20.0
     if not allowed.any():
         return 1.0
+    low, high = -12.0, 20.0  # powers of two, which eleven halvings narrow to a hundredth of the age
     for _ in range(11):
         middle = (low + high) / 2
         passed = (abs(run.count(times, ages=(2**middle, math.inf))) > allowed).any()
@@ -34,18 +42,18 @@ def oldest(run: Any, share: float = 1e-3) -> float:
     return 2**high
 
 
-def age_edges(run: Any, step: float | None = None) -> Array:
+def age_edges(run: Run[Any], step: float | None = None) -> Array:
     """The starts of about twenty even age groups (five years wide for people), and the last one's end."""
     top = oldest(run)
     human = 70 < top < 125
     step = step or (5.0 if human else round_step(top / 20))
     top = 100 + step if human else top
-    if top / step > 10_000:
-        raise ModelError(f"age_step = {step:g} makes too many age groups: the limit is 10,000")
+    if top / step > MAX_GROUPS:
+        raise ModelError(f"age_step = {step:g} makes too many age groups: the limit is {MAX_GROUPS:,}")
     return np.round(step * np.arange(math.ceil(top / step - 0.25) + 1), 12)
 
 
-def ages_frame(run: Any, times: Array, step: float | None = None) -> "pd.DataFrame":
+def ages_frame(run: Run[Any], times: Array, step: float | None = None) -> "pd.DataFrame":
     """The numbers by time and age group, in all and by part. The last group is open."""
     import pandas as pd
 
@@ -66,7 +74,7 @@ def ages_frame(run: Any, times: Array, step: float | None = None) -> "pd.DataFra
     return pd.DataFrame(columns)
 
 
-def solution_frame(solution: Any, times: Array) -> "pd.DataFrame":
+def solution_frame(solution: Solution, times: Array) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(np.column_stack([times, solution(times).T]), columns=["time", *solution.names])

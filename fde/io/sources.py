@@ -6,7 +6,6 @@ import gzip
 import io
 import os
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from fde.errors import ModelError, suggestion
+from fde.recording import collected_warnings
 
 MAX_BYTES = 512 * 2**20
 Row = tuple[int, list[str]]
@@ -36,15 +36,19 @@ class Sheet:
     name: str
     separator: str
     rows: Iterator[Row]
+    title: str = ""  # of a worksheet
+
+    @property
+    def spaced(self) -> bool:
+        """Whether only spaces part the cells, so that an empty one cannot be seen."""
+        return self.separator in _SPACES
 
 
 def sheets(source: Any, sheet: str | int | None, encoding: str | None) -> Iterator[Sheet]:
     """Every reading of ``source`` that might hold the table: each worksheet, or each separator."""
-    if hasattr(source, "to_frame") or hasattr(source, "itertuples"):
+    if not isinstance(source, str | os.PathLike):
         yield Sheet("the DataFrame", "", _frame_rows(source))
         return
-    if not isinstance(source, str | os.PathLike):
-        raise ModelError(f"a table is a file's path or a DataFrame, not {type(source).__name__}")
     name, data = str(source), read_bytes(Path(source), MAX_BYTES)
     try:
         if data.startswith(b"\x1f\x8b"):
@@ -78,9 +82,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
     except FileNotFoundError:
         near = sorted(other.name for other in path.parent.glob("*") if other.suffix == path.suffix)
         raise ModelError(f"{path}: no such file.{suggestion(path.name, near)}") from None
+    except ModelError:
+        raise
     except (OSError, ValueError) as error:
-        if isinstance(error, ModelError):
-            raise
         raise ModelError(f"{path}: cannot read it ({getattr(error, 'strerror', error)})") from None
 
 
@@ -139,8 +143,7 @@ def _worksheets(data: bytes, name: str, wanted: str | int | None) -> Iterator[Sh
     from openpyxl import load_workbook
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which are of no interest
+        with collected_warnings():  # about styles, which are of no interest
             book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except Exception as error:  # openpyxl has no exception of its own for a damaged workbook
         raise ModelError(f"{name}: cannot open the workbook ({error}); save it again as .xlsx") from None
@@ -153,7 +156,7 @@ def _worksheets(data: bytes, name: str, wanted: str | int | None) -> Iterator[Sh
             raise ModelError(f"{name}: there is no sheet {wanted!r}.{suggestion(wanted, book.sheetnames)}")
     for page in pages:
         label = f"{name}, sheet {page.title!r}"
-        yield Sheet(label, "", _worksheet_rows(page, label))
+        yield Sheet(label, "", _worksheet_rows(page, label), page.title)
 
 
 def _worksheet_rows(page: Any, name: str) -> Iterator[Row]:
@@ -167,7 +170,11 @@ def _worksheet_rows(page: Any, name: str) -> Iterator[Row]:
 
 def _frame_rows(frame: Any) -> Iterator[Row]:
     """The column labels as row 0, so that the data are numbered from 1."""
-    if not hasattr(frame, "itertuples"):
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        raise ModelError(f"a table is a file's path or a DataFrame, not {type(frame).__name__}")
+    if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     index = frame.index
     if any(index.names) or not index.equals(frame.reset_index(drop=True).index):

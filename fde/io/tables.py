@@ -1,26 +1,31 @@
 """Demographic tables as the rates and densities that models accept."""
 
 import math
+import os
 import re
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fde.errors import ModelError, suggestion
-from fde.formulas import Table
+from fde.errors import ModelError
+from fde.formulas import Rate, Table
+from fde.inputs import require_known
 from fde.io import labels, life_tables, measures
 from fde.io.grids import Grid, Group
 from fde.io.layout import Layout, find_layout, listing
 from fde.io.profiles import spread
 from fde.io.records import Record, choose_period, choose_sex, decimal_mark, read_records
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MAX_GRID = 5_000_000
-_STOCKS = ("initial", "initial_migrants", "population")
+_HEADCOUNTS = ("initial", "initial_migrants", "population")
 _SCALES = {"thousand": 1e3, "million": 1e6, "percent": 1e-2, "per 100": 1e-2, "per 1000": 1e-3}
 
 
@@ -29,7 +34,7 @@ class SeveralPeriods(ModelError):
 
 
 def read_table(
-    path: Any,
+    path: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
     kind: str,
     *,
     period: str | float | None = None,
@@ -39,12 +44,12 @@ def read_table(
     country: str | None = None,
     where: Mapping[str, Any] | None = None,
     scale: float | str | None = None,
-    ages: Any = None,
+    ages: Rate | None = None,
     measure: str | None = None,
     smooth: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> Any:
+) -> Rate | dict[Any, Rate]:
     """Read a table of rates or counts, in whatever layout it was published or saved.
 
     Parameters
@@ -81,12 +86,12 @@ def read_table(
 
     Examples
     --------
+    >>> import pandas
     >>> frame = pandas.DataFrame({"age": ["0-4", "5+"], "population": [500, 400]})
     >>> float(read_table(frame, "initial")(2.5))
     100.0
     """
-    if kind not in measures.KINDS:
-        raise ModelError(f"there is no kind of table {kind!r}.{suggestion(kind, measures.KINDS)}")
+    require_known([kind], measures.KINDS, "there is no kind of table")
     form = measures.KINDS[kind].form
     _check_options(kind, ages, measure, smooth, decimal, where)
     layout = find_layout(path, sheet, encoding)
@@ -129,8 +134,8 @@ def _check_options(kind: str, ages: Any, measure: Any, smooth: Any, decimal: Any
         raise ModelError(f"{kind}: 'measure' and 'smooth' apply only to mortality")
     if ages is not None and (measures.KINDS[kind].form != "count" or kind == "past_births"):
         raise ModelError(f"{kind}: 'ages' applies only to totals of people or migrants")
-    if measure not in (None, *measures.LIFE_TABLE):
-        raise ModelError(f"{kind}: unknown measure {measure!r}.{suggestion(measure, measures.LIFE_TABLE)}")
+    if measure is not None:
+        require_known([measure], list(measures.LIFE_TABLE), f"{kind}: unknown measure")
     if decimal not in (None, ".", ","):
         raise ModelError(f"{kind}: decimal must be '.' or ',', not {decimal!r}")
     if smooth not in (True, False):
@@ -220,7 +225,7 @@ class _Builder:
     def table(self, records: list[Record]) -> Table:
         grid, file = self.grid, self.grid.layout.sheet.name
         bounds = grid.bounds(records)
-        if self.kind in (*_STOCKS, "survival"):
+        if self.kind in (*_HEADCOUNTS, "survival"):
             if len(names := list(dict.fromkeys(str(record.period) for record in records))) > 1:
                 raise SeveralPeriods(f"{file} holds several dates; choose with period = {listing(names)}")
             periods = [(0.0, 1.0, records)]
@@ -247,14 +252,15 @@ class _Builder:
     def _check_reach(self, rows: list[list[Group]]) -> None:
         low, high = min(row[0].start for row in rows), max(row[-1].end for row in rows)
         if self.grid.form == "hazard" or (
-            self.kind in _STOCKS and high == math.inf and self.kind != "initial_migrants"
+            self.kind in _HEADCOUNTS and high == math.inf and self.kind != "initial_migrants"
         ):
             low = 0.0
         for row in rows:
             for group, gap in ((row[0], (low, row[0].start)), (row[-1], (row[-1].end, high))):
                 if gap[0] < gap[1]:
-                    problem = f"there is a gap: ages from {gap[0]:g} to {gap[1]:g} are missing; add the rows"
-                    raise self.grid.fail(group.record, problem.replace(" to inf", " on"), "age")
+                    end = f"to {gap[1]:g}" if gap[1] < math.inf else "on"
+                    problem = f"there is a gap: ages from {gap[0]:g} {end} are missing; add the rows"
+                    raise self.grid.fail(group.record, problem, "age")
 
     def _piece(self, groups: list[Group], years: float, closing: Mapping[Any, str]) -> Table:
         """One period's function of age."""
@@ -263,7 +269,8 @@ class _Builder:
             groups = [group._replace(value=group.value * self.scale) for group in groups]
         self._check_values(groups)
         if self.measure in ("qx", "px", "lx"):
-            expectancy = labels.number(closing.get(last.record[4:7], ""), self.grid.decimal)
+            key = last.record.sex, last.record.period, last.record.age
+            expectancy = labels.number(closing.get(key, ""), self.grid.decimal)
             groups = life_tables.hazards(self.grid, groups, self.measure, expectancy)
         edges = np.array([*(group.start for group in groups), groups[-1].end])
         values, slopes = np.array([group.value for group in groups]), np.zeros(len(groups))

@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fde.errors import ModelError
-from fde.io.results import age_edges, oldest
-from fde.plot.style import COLOURS, INK, axes, finish, literal, numbers
+from fde.io.results import FIRST_YEAR, age_edges, oldest
+from fde.numerics.arrays import Array
+from fde.plot.style import COLOURS, INK, ROUNDING, axes, finish, literal, numbers
+from fde.populations.models.pairs import Pairs
+from fde.populations.run import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def pyramid(
-    run: Any, t: float | None = None, *, step: float | None = None, ax: "Axes | None" = None
+    run: Run[Any], t: float | None = None, *, step: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The age pyramid at time ``t`` (by default the end), with that of the start in outline.
 
@@ -25,15 +28,16 @@ def pyramid(
     groups = list(zip(edges[:-1], [*edges[1:-1], math.inf], strict=True))
     names = ("male", "female") if {"male", "female"} <= set(run.parts) else run.parts
     sides = {-1: run[names[0]], 1: run[names[1]]} if len(names) == 2 else {1: run}
-    ax, height, has_migrants = axes(ax), edges[1], run.migrants(t) > 1e-9 * abs(run.total(t))
+    ax, height = axes(ax), edges[1]
+    has_migrants = run.migrants(t) > ROUNDING * abs(run.total(t))
     for sign, part in sides.items():
-        natives, migrants = (
-            sign * np.array([query([start, t], ages=group) for group in groups])
-            for query in (part.natives, part.migrants)
-        )
+        # A row for each age group, and a column each for the start and t.
+        natives = sign * np.array([part.natives([start, t], ages=group) for group in groups])
+        migrants = sign * np.array([part.migrants([start, t], ages=group) for group in groups])
         everyone = natives + migrants
+        bars: dict[str, tuple[Array, Array | float]]  # their widths, and where they start
         bars = {"natives": (natives[:, 1], 0.0), "migrants": (migrants[:, 1], natives[:, 1])}
-        if (sign * migrants < -1e-9 * abs(everyone).max()).any() or not has_migrants:
+        if (sign * migrants < -ROUNDING * abs(everyone).max()).any() or not has_migrants:
             bars = {"": (everyone[:, 1], 0.0)}
         for colour, (name, (width, left)) in zip(COLOURS, bars.items(), strict=False):
             label = (name or _when(t)) if sign > 0 else None
@@ -53,7 +57,7 @@ def pyramid(
     return finish(ax, f"number in the age group ({_when(t)})", "age", "upper right")
 
 
-def surface(run: Any, ax: "Axes | None" = None) -> "Axes":
+def surface(run: Run[Any], ax: "Axes | None" = None) -> "Axes":
     """The density over time and age. Cohorts run up the diagonals."""
     t, a = _centres(run.t_span[0], run.t_span[1], 200), _centres(0, oldest(run, 5e-3), 160)
     ax = _image(axes(ax), t, a, run.density(a[:, None], t), "density by age")
@@ -61,9 +65,9 @@ def surface(run: Any, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def pairs(run: Any, t: float | None = None, ax: "Axes | None" = None) -> "Axes":
+def pairs(run: Run[Any], t: float | None = None, ax: "Axes | None" = None) -> "Axes":
     """Pairs at time ``t`` (by default the end) by both ages, or with same-age mating by age and duration."""
-    if not hasattr(run.model, "mating"):
+    if not isinstance(run.model, Pairs):
         raise ModelError("only a run of Pairs has pairs to draw")
     t = run.t_span[1] if t is None else t
     part, harmonic = run["pairs"], run.model.mating == "harmonic"
@@ -77,14 +81,14 @@ def pairs(run: Any, t: float | None = None, ax: "Axes | None" = None) -> "Axes":
 
 
 def _when(t: float) -> str:
-    return f"{t:g}" if t > 1500 else f"t = {t:g}"
+    return f"{t:g}" if t > FIRST_YEAR else f"t = {t:g}"
 
 
-def _centres(low: float, high: float, count: int) -> Any:
+def _centres(low: float, high: float, count: int) -> Array:
     return low + (np.arange(count) + 0.5) * (high - low) / count
 
 
-def _image(ax: "Axes", x: Any, y: Any, values: Any, label: str) -> "Axes":
+def _image(ax: "Axes", x: Array, y: Array, values: Array, label: str) -> "Axes":
     mesh = ax.pcolormesh(x, y, values, cmap="viridis", vmin=min(values.min(), 0), rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=label, format=numbers()).outline.set_visible(False)
     return ax

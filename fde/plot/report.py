@@ -6,17 +6,29 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from fde.analysis.models import AnyModel
+from fde.equations.system import System
 from fde.errors import ModelError
-from fde.formulas import bind, formula
+from fde.formulas import bind
 from fde.plot.ages import pairs, pyramid, surface
 from fde.plot.series import births, flows, phase, totals
 from fde.plot.style import literal
+from fde.populations.models.community import Community
+from fde.populations.models.pairs import Pairs
+from fde.populations.models.patches import Patches
+from fde.populations.run import Run
+from fde.solvers.solution import Solution
+
+Drawings = dict[str, Callable[..., Any]]
 
 
-def figures(model: Any, result: Any, title: str, params: dict[str, float]) -> dict[str, bytes]:
+def figures(
+    model: AnyModel, result: Run[Any] | Solution, title: str, params: dict[str, float]
+) -> dict[str, bytes]:
     """PNG files by name. One that the route taken cannot draw is left out, with a warning."""
     files = {}
-    for name, draw in _chosen(model, result, params).items():
+    drawings = _of_run(result) if isinstance(result, Run) else _of_solution(model, result, params)
+    for name, draw in drawings.items():
         try:
             files[f"{name}.png"] = png(partial(draw, result), title)
         except ModelError as error:
@@ -32,33 +44,28 @@ def png(draw: Callable[..., Any], title: str) -> bytes:
     draw(ax=figure.add_subplot())
     if title:
         figure.suptitle(literal(title))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(file, format="png", dpi=140)
+    figure.savefig(file, format="png", dpi=140)
     return file.getvalue()
 
 
-def _chosen(model: Any, result: Any, params: dict[str, float]) -> dict[str, Callable[..., Any]]:
-    kind = type(model).__name__
-    if kind in ("System", "Renewal"):
-        lags = [bind(formula(lag, "a delay"), model.params | params) for lag in getattr(model, "delays", ())]
-        lags = [float(lag) for lag in lags if lag.is_number and 0 < lag < (result.t[-1] - result.t[0]) / 2]
-        if len(result.names) > 1 or lags:
-            return {
-                "solution": totals,
-                "phase": phase if len(result.names) > 1 else partial(phase, lag=max(lags)),
-            }
-        return {"solution": totals}
-    chosen: dict[str, Callable[..., Any]] = {
-        "totals": totals,
-        "births": births,
-        "pyramid": pyramid,
-        "surface": surface,
-    }
-    if kind == "Community" and len(result.parts) > 1:
-        chosen["phase"] = phase
-    if kind == "Patches" and model.structure.flows:
-        chosen["flows"] = flows
-    if kind == "Pairs":
-        chosen["pairs"] = pairs
-    return chosen
+def _of_solution(model: AnyModel, solution: Solution, params: dict[str, float]) -> Drawings:
+    """The phase plane of one unknown is against its longest delay, if that is under half the run."""
+    if len(solution.names) > 1:
+        return {"solution": totals, "phase": phase}
+    if isinstance(model, System):
+        delays = [bind(delay, model.params | params) for delay in model.delays]
+        longest = (solution.t[-1] - solution.t[0]) / 2
+        if lags := [float(delay) for delay in delays if delay.is_number and 0 < delay < longest]:
+            return {"solution": totals, "phase": partial(phase, lag=max(lags))}
+    return {"solution": totals}
+
+
+def _of_run(run: Run[Any]) -> Drawings:
+    drawings: Drawings = {"totals": totals, "births": births, "pyramid": pyramid, "surface": surface}
+    if isinstance(run.model, Community) and len(run.parts) > 1:
+        drawings["phase"] = phase
+    if isinstance(run.model, Patches) and run.model.structure.flows:
+        drawings["flows"] = flows
+    if isinstance(run.model, Pairs):
+        drawings["pairs"] = pairs
+    return drawings

@@ -1,11 +1,12 @@
 """Figures of characteristic roots, branches of equilibria and stability charts."""
 
-from itertools import cycle
+from itertools import cycle, groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fde.errors import ModelError, suggestion
+from fde.inputs import require_known
+from fde.numerics.arrays import Array, Mask
 from fde.plot.style import COLOURS, INK, axes, finish, literal
 
 if TYPE_CHECKING:
@@ -36,17 +37,13 @@ def branches(diagram: "Diagram", name: str | None = None, ax: "Axes | None" = No
 
     ``name`` chooses one variable; by default each is drawn in a colour of its own.
     """
-    names = list(diagram.branches[0].state)
-    if name is not None and name not in names:
-        raise ModelError(f"the diagram has no variable {name!r}.{suggestion(name, names)}")
-    ax, names = axes(ax), names if name is None else [name]
+    known = list(diagram.branches[0].state)
+    names = known if name is None else [name]
+    require_known(names, known, "the diagram has no variable")
+    ax = axes(ax)
     for shown, colour in zip(names, cycle(COLOURS)):
         for branch in diagram.branches:
-            steady = branch.stable[1:] & branch.stable[:-1]
-            for run in np.split(np.arange(len(steady)), np.nonzero(np.diff(steady))[0] + 1):
-                if run.size:
-                    at, style = slice(run[0], run[-1] + 2), "-" if steady[run[0]] else "--"
-                    ax.plot(branch.values[at], branch.state[shown][at], style, color=colour)
+            _by_stability(ax, branch.values, branch.state[shown], branch.stable, colour)
         if len(names) > 1:
             ax.plot([], [], color=colour, label=literal(shown))
     ax.plot([], [], "-", color=INK, label="stable")
@@ -56,6 +53,15 @@ def branches(diagram: "Diagram", name: str | None = None, ax: "Axes | None" = No
         if marks:
             ax.plot(*zip(*marks, strict=True), marker, color=INK, markerfacecolor="white", label=label)
     return finish(ax, literal(diagram.parameter), literal(names[0]) if len(names) == 1 else "equilibrium")
+
+
+def _by_stability(ax: "Axes", x: Array, y: Array, stable: Mask, colour: str) -> None:
+    """Draw a curve solid between stable points, and dashed elsewhere."""
+    first = 0
+    for solid, steps in groupby(stable[1:] & stable[:-1]):
+        last = first + len(list(steps))
+        ax.plot(x[first : last + 1], y[first : last + 1], "-" if solid else "--", color=colour)
+        first = last
 
 
 def stability_chart(chart: "Chart", ax: "Axes | None" = None) -> "Axes":
@@ -71,9 +77,8 @@ def stability_chart(chart: "Chart", ax: "Axes | None" = None) -> "Axes":
     if min(growth.shape) > 1 and growth.min() < 0 < growth.max():
         ax.contour(x, y, growth, [0], colors=INK, linewidths=1.5)
     ticks = norm.inverse(np.linspace(0, 1, 5))
-    ax.figure.colorbar(
-        mesh, ax=ax, extend="min", ticks=ticks, format="%.2g", label="growth rate of disturbances"
-    )
+    label = "growth rate of disturbances"
+    ax.figure.colorbar(mesh, ax=ax, extend="min", ticks=ticks, format="%.2g", label=label)
     first, second = map(literal, chart.axes)
     ax.set(xlabel=first, ylabel=second)
     return ax

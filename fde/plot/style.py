@@ -4,12 +4,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fde.numerics.arrays import Array
+from fde.populations.run import Run
+from fde.solvers.solution import Solution
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.ticker import Formatter
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#B8A800")
 INK = "#222222"
+ROUNDING = 1e-9  # fewer migrants than this share of the total are not drawn
+_UNITS = {"k": 1e3, "M": 1e6, "bn": 1e9}
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -27,15 +34,16 @@ def literal(name: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def numbers(signed: bool = True) -> Any:
+def numbers(signed: bool = True) -> "Formatter":
     """A tick formatter that writes 2500000 as 2.5M."""
     from matplotlib.ticker import FuncFormatter
 
     def short(value: float, _: Any) -> str:
-        size, suffix = next(
-            ((s, x) for s, x in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if s <= abs(value) < 1e12), (1, "")
-        )
-        return "−" * bool(signed and value < 0) + f"{abs(value) / size:.6g}{suffix}"
+        sign, size = "−" if signed and value < 0 else "", abs(value)
+        for suffix, unit in _UNITS.items():
+            if unit <= size < 1000 * unit:
+                return f"{sign}{size / unit:.6g}{suffix}"
+        return f"{sign}{size:.6g}"
 
     return FuncFormatter(short)
 
@@ -48,12 +56,8 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, loc: str = "best") -> "Axes":
     return ax
 
 
-def span_of(result: Any) -> tuple[float, float]:
-    """The times covered by a run or a solution."""
-    return result.t_span if hasattr(result, "t_span") else (result.t[0], result.t[-1])
-
-
-def times_of(result: Any) -> Any:
+def times_of(result: Run[Any] | Solution) -> Array:
     """Times close enough to draw smooth curves."""
-    points = 321 if hasattr(result, "t_span") else int(np.clip(4 * len(result.t), 1000, 50_000))
-    return np.linspace(*span_of(result), points)
+    if isinstance(result, Run):
+        return np.linspace(*result.t_span, 321)
+    return np.linspace(result.t[0], result.t[-1], np.clip(4 * len(result.t), 1000, 50_000))

@@ -1,5 +1,6 @@
 """The fde command, as a user runs it."""
 
+import pickle
 import re
 import runpy
 import shutil
@@ -192,7 +193,7 @@ def test_the_model_file_in_the_readme_runs(command):
     shutil.copytree(EXAMPLES / "country", ".", dirs_exist_ok=True)
     Path("model.toml").write_text(block("README.md", "toml"), encoding="utf-8")
     command("run model.toml --out out --no-figures")
-    people = pd.read_csv("population.csv", comment="#")[["female", "male"]].sum(axis=None)
+    people = pd.read_csv("population.csv", comment="#")[["female", "male"]].to_numpy().sum()
     assert pd.read_csv("out/totals.csv")["total"][0] == pytest.approx(people)
 
 
@@ -203,3 +204,23 @@ def test_a_sweep_on_a_dask_scheduler(command):
     with distributed.LocalCluster(**options) as cluster:
         command(f"sweep model.toml --vary b=0.3,0.55 --out out --scheduler {cluster.scheduler_address}")
     np.testing.assert_allclose(pd.read_csv("out/sweep.csv")["total"], [1, np.e], rtol=1e-6)
+
+
+@pytest.mark.parametrize("line", ["run", "sweep --vary b=0.1,0.2 --workers 1"])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_ctrl_c_is_one_line_and_status_130(command, monkeypatch, line, compiled):
+    def interrupted(*_, **__):
+        if compiled:
+            raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+        raise KeyboardInterrupt
+
+    Path("model.toml").write_text(OPEN)
+    monkeypatch.setattr(fde.ModelFile, "run", interrupted)
+    assert "interrupted" in command(line, 130) and not Path("results").exists()
+
+
+def test_a_model_file_survives_pickle(tmp_path):
+    (tmp_path / "model.toml").write_text(OPEN.replace("0.3", '"mortality.csv"'))
+    (tmp_path / "mortality.csv").write_text("age,mx\n0-4,0.3\n5+,0.3")
+    file = pickle.loads(pickle.dumps(fde.load(tmp_path)))
+    assert file.run().total(4) == pytest.approx(2 * np.exp(0.8) - 1)

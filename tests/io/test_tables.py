@@ -12,7 +12,7 @@ import pytest
 from scipy.integrate import quad
 
 from fde import ModelError, read_table
-from fde.formulas import AGE, TIME, vectorized
+from fde.formulas import AGE, TIME, parse, vectorized
 from fde.io import sources
 
 
@@ -74,6 +74,26 @@ def test_totals_are_spread_by_a_profile_that_integrates_to_one(read):
         density = vectorized(read(text, "migration", ages=ages), [AGE, TIME])
         height = 20 * math.exp(-20 / 7) if total == 49 else 3
         assert density(20, [2022, 2027]) == pytest.approx(np.array([200, -100]) * height / total, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("ages", "area"),
+    [
+        ("exp(-a)/sqrt(a)", math.sqrt(math.pi)),
+        ("1/(1 + a)**2", 1),
+        ("exp(a)/(1 + exp(a))**2", 0.5),
+        ("exp(-((a - 1)/0.02)**2)", 0.02 * math.sqrt(math.pi)),
+    ],
+)
+def test_a_profile_may_be_singular_or_long_or_narrow(read, ages, area):
+    density = vectorized(read("period,net\n2020,1", "migration", ages=ages), [AGE, TIME])
+    assert density(1, 2020) == pytest.approx(vectorized(parse(ages, "ages"), [AGE])(1) / area, rel=1e-11)
+
+
+@pytest.mark.parametrize("ages", ["1", "1/(1 + a)", "exp(-a)/a", "-exp(-a)", "0"])
+def test_a_profile_without_a_positive_area_is_refused(read, ages):
+    with pytest.raises(ModelError, match="finite, positive integral"):
+        read("period,net\n2020,1", "migration", ages=ages)
 
 
 POPULATIONS = {
