@@ -29,12 +29,14 @@ def on_executor(job: Job, points: Batch, executor: Executor, workers: int) -> Ge
     """Run on the user's executor, which is left open. If it breaks, the points that remain have failed."""
     if not isinstance(executor, ThreadPoolExecutor):
         job.pack()
-    left, waiting = dict(points), list(batches(points, workers))
+    left, waiting = dict(points), deque(batches(points, workers))
+    most = len(waiting)  # at the executor at once: batches may split, and Dask is slow to cancel thousands
     pending: dict[Future[list[Outcome]], Batch] = {}
     finished: SimpleQueue[Future[list[Outcome]]] = SimpleQueue()
     try:
         while left:
-            for batch in waiting:
+            while waiting and len(pending) < most:
+                batch = waiting.popleft()
                 future = executor.submit(job, batch)
                 pending[future] = batch
                 future.add_done_callback(finished.put)
@@ -42,7 +44,8 @@ def on_executor(job: Job, points: Batch, executor: Executor, workers: int) -> Ge
             reply = future.exception() or future.result()
             if isinstance(reply, BrokenExecutor):
                 raise reply
-            outcomes, waiting = received(pending.pop(future), reply)
+            outcomes, rest = received(pending.pop(future), reply)
+            waiting.extend(rest)
             for outcome in outcomes:
                 del left[outcome.index]
                 yield outcome
