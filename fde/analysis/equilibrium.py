@@ -9,11 +9,11 @@ import numpy as np
 
 from fde import inputs
 from fde.analysis.demography.pairs import HarmonicProblem
-from fde.analysis.stationary.problem import StationaryProblem, Values
+from fde.analysis.models import AnyModel, parameter_names
+from fde.analysis.stationary.problem import StationaryProblem
 from fde.analysis.steady.delayed import DelayProblem
 from fde.analysis.steady.newton import balanced, converge, distinct
-from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem
-from fde.equations.base import Equations
+from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem, Values
 from fde.equations.system import System
 from fde.errors import ModelError
 from fde.formulas import Params, check_params
@@ -28,14 +28,9 @@ _MOST = 100  # equilibria that are listed from an unbounded search
 _SAME = 1e-6  # the relative distance within which Newton's method has found one point twice
 _ROUNDING = 1e-10  # how far outside its bounds a point may lie, as a share of its size
 _SINGULAR = 1e-8  # a singular value of the balanced Jacobian that may be zero, given its error
-_NOT_ISOLATED = (
-    "the equilibria are not isolated, as when a total is conserved; one point stands for each continuum"
-)
 
 
-def equilibria(
-    model: Equations | Model, bounds: Where = None, *, params: Params | None = None
-) -> list[Equilibrium]:
+def equilibria(model: AnyModel, bounds: Where = None, *, params: Params | None = None) -> list[Equilibrium]:
     """Find the states in which a model can stay for ever.
 
     Parameters
@@ -71,7 +66,7 @@ def equilibria(
 
 
 def prepare(
-    model: Equations | Model, bounds: Where, params: Params | None
+    model: AnyModel, bounds: Where, params: Params | None
 ) -> tuple[SteadyProblem, dict[str, float], Bounds]:
     """The problem that a model poses, the values of its parameters, and the checked bounds."""
     problem: SteadyProblem
@@ -79,11 +74,10 @@ def prepare(
         model = model.with_params(params)
         kind = HarmonicProblem if model.structure.mating else StationaryProblem
         problem, values = kind(model.structure, model.params), dict(model.params)
-    elif isinstance(model, Equations):
-        problem = DelayProblem(model.equations, model.params, order=int(isinstance(model, System)))
-        values = problem.params | check_params(params, problem.known)
     else:
-        raise ModelError(f"model must be a System, a Renewal or a population, not {type(model).__name__}")
+        changes = check_params(params, parameter_names(model))
+        problem = DelayProblem(model.equations, model.params, order=int(isinstance(model, System)))
+        values = problem.params | changes
     return problem, values, _bounds(bounds, problem.names)
 
 
@@ -91,7 +85,7 @@ def check_parameter(name: object, problem: SteadyProblem) -> None:
     inputs.require_known([str(name)], sorted(problem.known), "the model has no parameter")
 
 
-def interval(value: Any, what: str) -> tuple[float, float]:
+def interval(value: Any, what: str) -> inputs.Span:
     """A checked pair (low, high), in which None stands for no limit."""
     try:
         low, high = value
@@ -147,7 +141,8 @@ def zeros(problem: SteadyProblem, params: Values, bounds: Bounds, quiet: bool = 
     points = sorted((x for x in found if admits(problem, x, params, bounds)), key=np.linalg.norm)
     kept, continua = _isolated(problem, points, params)
     if continua and not quiet:
-        warnings.warn(_NOT_ISOLATED, stacklevel=3)
+        message = "the equilibria are not isolated, as when a total is conserved; "
+        warnings.warn(message + "one point stands for each continuum", stacklevel=3)
     bounded = all(name in bounds and np.isfinite(bounds[name]).all() for name in problem.names)
     if len(kept) > _MOST and not bounded:
         kept = kept[:_MOST]

@@ -14,6 +14,7 @@ import sympy as sp
 from scipy.interpolate import CubicSpline
 
 from fde import inputs
+from fde.analysis.stationary.rates import bound_structure
 from fde.errors import ModelError, SolverError, suggestion
 from fde.formulas import AGE, TIME, External, Rate, bind, breaks, vectorized
 from fde.formulas.numeric import Vectorized
@@ -67,7 +68,7 @@ class Control:
         part: str | None,
         rtol: float,
     ) -> None:
-        self.structure = model.structure.bound(model.params).with_migrants()
+        self.structure = bound_structure(model, None).with_migrants()
         self.model, self.span, self.ages, self.part, self.rtol = model, span, ages, part, rtol
         if isinstance(model, Pairs):
             raise ModelError("Pairs has no migration; use a Population, Community or Patches")
@@ -77,7 +78,6 @@ class Control:
             hint = suggestion(part, self.structure.parts)
             raise ModelError(f"part must name the species or patch that receives the migrants.{hint}")
         receiving = [c for c in self.structure.compartments if c.migrant and c.part == (part or "")]
-        self.structure.require_values()
         self.profile = self._profile(receiving, profile)
         self.wanted, self.size = self._target(target)
         self._response: CubicSpline | None = None

@@ -22,9 +22,8 @@ from fde.analysis.demography.mating import (
 from fde.analysis.spectrum.roots import Linearization
 from fde.analysis.stationary.ages import Densities
 from fde.analysis.stationary.axis import Axis
-from fde.analysis.stationary.problem import Values
 from fde.analysis.stationary.rates import held_at, require_steady
-from fde.analysis.steady.problem import Bounds, SteadyProblem
+from fde.analysis.steady.problem import Bounds, SteadyProblem, Values
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, breaks, vectorized
 from fde.numerics.arrays import Array, ComplexArray

@@ -1,7 +1,7 @@
 """The equilibria of populations, with their age distributions."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 
@@ -13,14 +13,12 @@ from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.linear import Characteristic
 from fde.analysis.stationary.rates import ENDLESS, Rates, bound_structure, held_at, require_steady
 from fde.analysis.stationary.search import Search, growth_factor
-from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem
+from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem, Values
 from fde.errors import ModelError
 from fde.formulas import DURATION, Params
 from fde.numerics.arrays import Array
 from fde.populations.models.base import Model
 from fde.populations.structure import Structure
-
-Values = Mapping[str, float]
 
 _SIZES = np.geomspace(1e-7, 1e13, 51) * 1.0137  # the totals to scan, kept off round numbers
 _AGES = np.geomspace(1e-3, 1e3, 61)  # where to look for a negative weight
