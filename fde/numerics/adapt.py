@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from fde.numerics.arrays import Array, Index, Mask
 from fde.numerics.panels import ORDER, WEIGHTS, Panels, is_wide
 from fde.numerics.piecewise import Curve
-from fde.numerics.tails import NEGLIGIBLE, tail_end
+from fde.numerics.tails import tail_lengths
 
 MOST_PANELS = 20_000  # in one generation: some 3 MB for each component
 _BATCH = 2_000  # first panels that are integrated together, so that their samples stay in the cache
@@ -29,7 +29,7 @@ _POINTWISE_DEPTH = 52
 # Noise in the values looks like a small misfit that spreads over ever more panels of one integral.
 _NOISE_LEVEL, _NOISE_PANELS, _NOISE_DEPTH = 1e-5, 32, 5
 # An endless range is first cut at these shares of its tail's length, a factor of 4 apart.
-_TAIL_CUTS = 4.0 ** -np.arange(110)
+_TAIL_CUTS = 4.0 ** -np.arange(260)
 _TAIL_DETAIL = 1e-4  # the first of those cuts is no wider than this share of the tail, or of one
 
 
@@ -160,15 +160,11 @@ def _without_tails(function: Callable[[Array, Index], Array], edges: Array) -> t
     """The same rows with finite edges that cover all that matters, and which of them diverge."""
     endless = np.isinf(edges[:, -1])
     last = np.max(edges, axis=1, where=np.isfinite(edges), initial=-math.inf)
-
-    def reach(rows: Index) -> float:
-        return tail_end(lambda s: function(last[rows, None] + s, rows[:, None]), share=NEGLIGIBLE)
-
     rows = np.flatnonzero(endless & np.isfinite(last))
     lengths = np.zeros(len(edges))
-    lengths[rows] = reach(rows) if rows.size else 0
-    if np.isinf(lengths).any():  # the others may still converge
-        lengths[rows] = [reach(row) for row in rows[:, None]]
+    if rows.size:
+        by_component = tail_lengths(lambda s: function(last[rows, None] + s, rows[:, None]))
+        lengths[rows] = by_component.reshape(-1, rows.size).max(axis=0)
     diverges = np.isinf(lengths)
     lengths[diverges] = 0
     cuts = _TAIL_CUTS[: 1 + np.count_nonzero(_TAIL_CUTS * max(lengths.max(), 1) > _TAIL_DETAIL)]

@@ -36,6 +36,7 @@ def peak(centre, width):
         (lambda x: np.exp(x) * np.exp(-2 * x), [0, INF], 1),  # NaN far out
         (lambda x: x**-0.5 * np.exp(-x), [0, INF], math.sqrt(math.pi)),
         (lambda x: x**-1.5, [1, INF], 2),
+        (lambda x: (1 + x) ** -1.2, [0, INF], 5),
         (lambda x: np.exp(-x) * np.sin(5 * x), [0, 1, INF], 5 / 26),
         (peak(400, 10), [0, INF], 10 * math.sqrt(math.pi)),
         (np.zeros_like, [0, INF], 0),
