@@ -6,8 +6,8 @@ from .analysis.demography.stable import stable_population as stable_population
 from .analysis.equilibrium import equilibria as equilibria
 from .analysis.fitting.least_squares import fit as fit
 from .analysis.sweeps.grid import sweep as sweep
-from .equations.reduce.system import ReducedSystem as ReducedSystem
 from .equations.renewal import Renewal as Renewal
+from .equations.system import ReducedSystem as ReducedSystem
 from .equations.system import System as System
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import ModelError as ModelError

@@ -1,17 +1,36 @@
-"""The forms in which a `System` takes its history, its inputs and values by name."""
+"""The forms in which `System` and `Renewal` take a history, a method, events, and values by name."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
-from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, External, as_piecewise, bind, breaks, formula, names_in, vectorized
-from fde.inputs import numbers
+from fde.errors import ModelError
+from fde.formulas import TIME, External, Rate, as_piecewise, bind, breaks, formula, names_in, vectorized
+from fde.inputs import Span, numbers, require_known, span
+from fde.solvers.solution import Solution
+
+ByName = ArrayLike | Mapping[Any, float]
+"""A number for all the states, one for each in order, or a dict of them by name."""
+HistoryLike = Rate | ArrayLike | Sequence[Rate] | Mapping[Any, Rate] | Solution
+"""A history: for all the states, for each in order or by name, or an earlier solution."""
+Event: TypeAlias = str | sp.Expr | Callable[..., float]
+
+ATOL = 1e-9  # the default, also of the states that a dict leaves out
+_AT_THE_START = 1e-9  # a lookup this share of the times' size before the start is one at it, but for rounding
+
+
+def method_named(method: object, known: Sequence[str]) -> str:
+    """The known spelling of a method that is given in any case, or as one of scipy's classes."""
+    given = str(getattr(method, "__name__", method))
+    name = {other.lower(): other for other in known}.get(given.lower(), given)
+    require_known([name], known, "there is no method")
+    return name
 
 
 def by_name(value: Any, names: Sequence[str], what: str, defaults: Any = None) -> Any:
@@ -19,14 +38,14 @@ def by_name(value: Any, names: Sequence[str], what: str, defaults: Any = None) -
     if not isinstance(value, Mapping):
         return value
     given = {str(name): item for name, item in value.items()}
-    for name in given.keys() - set(names):
-        raise ModelError(f"{what}: there is no state {name!r}.{suggestion(name, names)}")
+    require_known(given, names, f"{what}: there is no state")
     if defaults is None and (missing := [name for name in names if name not in given]):
         raise ModelError(f"{what} has no value for {', '.join(missing)}; give one for every state")
     return [given[name] if name in given else defaults[i] for i, name in enumerate(names)]
 
 
 def impulses_of(impulses: Any, names: Sequence[str]) -> Any:
+    """The impulses, with each change by name as a list."""
     if not isinstance(impulses, Mapping):
         return impulses
     return {t: by_name(change, names, f"impulses[{t}]", [0.0] * len(names)) for t, change in impulses.items()}
@@ -46,19 +65,19 @@ def events_of(events: Any, names: Sequence[str], params: Mapping[str, float]) ->
     return lambda t, y, past: function(t, *y, *(past(float(when(t, *y)))[i] for i, when in lookups))
 
 
-def absent_history(t_span: Any, y0: Any, looks_back: bool) -> Any:
+def absent_history(t_span: Span, y0: Any, looks_back: bool) -> Any:
     """The history of a run that was given none: ``y0``, and an error at any earlier time."""
     missing = "history is missing: give the state before the start, as in history=1.0"
     if y0 is None:
         raise ModelError(missing)
     if not looks_back:
         return y0
-    start, span = numbers(y0, "y0"), numbers(t_span, "t_span")
+    first, (t0, t1) = numbers(y0, "y0"), span(t_span)
 
     def history(t: Any) -> Any:
-        if np.min(t) < span[0] - 1e-9 * abs(span).max():
+        if np.min(t) < t0 - _AT_THE_START * max(abs(t0), abs(t1)):
             raise ModelError(f"{missing}; the equations look back to t = {np.min(t):g}")
-        return start
+        return first
 
     return history
 

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from fde import inputs
+from fde.equations.arguments import ATOL, by_name, events_of, history_of, impulses_of
 from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, Parameters, Params, Rate, formula
+from fde.formulas import TIME, Parameters, Params, Rate, formula, require_values
 from fde.pickling import Picklable
+from fde.solvers.options import Options, check_options
 
 
 class Bound(NamedTuple):
@@ -51,26 +54,55 @@ class Equations(Picklable):
             for name, right in self._stated.items()
         }
 
+    @property
+    def _parameters(self) -> Parameters:
+        """Made afresh, since the user may assign to ``params``."""
+        return Parameters(self._definitions | self.params, self.names)
+
     def _bind(self, changes: Params | None) -> Bound:
         """The model with some parameters changed. A change of numbers alone reads no formula again."""
-        own = Parameters(self._definitions | self.params, self.names)
+        own = self._parameters
         changed = own.updated(changes)
         return Bound(self.equations if changed.reads_like(own) else self._read(changed), changed.numbers)
 
-    def _check_changes(self, changes: Params | None, used: Collection[str]) -> None:
-        """Raise if a changed parameter is not the model's own, nor among the names ``used`` by a run."""
-        own = Parameters(self._definitions | self.params, self.names)
-        own.check_changes(changes, used, self.equations.values())
+    def _options(
+        self,
+        t_span: inputs.Span,
+        history: Any,
+        changes: Params | None,
+        values: Mapping[str, float],
+        needed: Collection[str],
+        **options: Any,
+    ) -> Options:
+        """Check a run's arguments, and turn the names and formulas among them into what solvers take.
+
+        ``values`` are the parameters after the ``changes``, and must include those ``needed``.
+        """
+        names, t0 = self.names, inputs.span(t_span)[0]
+        past, rough, used = history_of(history, names, values)
+        if changes is not None:
+            self._parameters.check_changes(changes, {*needed, *used}, self.equations.values())
+        require_values(needed, values, names)
+        if rough:
+            declared = () if options.get("jumps") is None else inputs.numbers(options["jumps"], "jumps")
+            options["jumps"] = [*declared, *(t for t in rough if t < t0)]
+        if isinstance(options.get("y0"), Mapping):
+            options["y0"] = by_name(options["y0"], names, "y0", check_options(t_span, past, names=names).y0)
+        options["atol"] = by_name(options.get("atol", ATOL), names, "atol", [ATOL] * len(names))
+        options["events"] = events_of(options.get("events"), names, values)
+        options["impulses"] = impulses_of(options.get("impulses"), names)
+        return check_options(t_span, past, names=names, **options)
 
 
 def require_lookups(equations: Mapping[str, sp.Expr], derivatives: bool) -> None:
     """Raise unless every call in the equations is an unknown, or if allowed its derivative, at one time."""
+    kind = "a state" if derivatives else "an unknown"
     for name, right in equations.items():
         for past in right.atoms(AppliedUndef):
             unknown = past.name.removesuffix("'") if derivatives else past.name
             if unknown not in equations or len(past.args) != 1:
                 raise ModelError(
-                    f"equations[{name!r}]: {past} is not an unknown or a state at one time, "
+                    f"equations[{name!r}]: {past} is not {kind} at one time, "
                     f"nor a function given in params.{suggestion(past.name, equations)}"
                 )
 

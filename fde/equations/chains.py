@@ -2,84 +2,63 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
 
+from fde.equations.reduce.added import AddedState, ReducedEquations
+from fde.equations.reduce.chain_trick import reduce_system
+from fde.equations.reduce.solve import solve_reduced
 from fde.errors import ModelError, SolverError
-from fde.formulas import bind, vectorized
-from fde.numerics.arrays import Array
-from fde.solvers.compiled.model import Model
+from fde.formulas import bind, breaks, vectorized
+from fde.numerics.adapt import integrate
 from fde.solvers.options import Options
-from fde.solvers.solution import Solution
+from fde.solvers.solution import Solution, selected
+
+if TYPE_CHECKING:
+    from fde.solvers.compiled.model import Model
 
 _HORIZONS = 10  # a run shorter than so many of its kernels' lengths does not repay the derivation
-_LAGS = np.geomspace(1e-12, 1e12, 500)
-
-
-class _Leading:
-    """The first few components of a dense output."""
-
-    def __init__(self, dense: Any, count: int) -> None:
-        self._dense, self._count = dense, count
-
-    def __call__(self, times: Array) -> Array:
-        return self._dense(times)[: self._count]
-
-    def derivative(self, times: Array) -> Array:
-        return self._dense.derivative(times)[: self._count]
-
-
-@lru_cache(maxsize=64)
-def _reduced(items: tuple[tuple[str, sp.Expr], ...], params: tuple[tuple[str, float], ...]) -> Any:
-    """The reduction, if it is safe: a state for a finite window would add a mode that never decays."""
-    from fde.equations.system import System
-
-    try:
-        reduced: Any = System(dict(items), dict(params)).reduce()
-    except ModelError:
-        return None
-    return None if any(memory.window for memory in reduced._memories.values()) else reduced
+_ROUGHLY = 1e-2  # the accuracy of a size that only scales a tolerance
 
 
 def solve_as_chains(
-    equations: Mapping[str, sp.Expr], params: dict[str, float], model: Model, options: Options, history: Any
+    equations: Mapping[str, sp.Expr], values: dict[str, float], model: "Model", options: Options
 ) -> Solution | None:
     """Solve through the reduced system where that is safe and faster. Otherwise return None."""
     longest = max((integral.horizon for integral in model.integrals if not integral.oscillates), default=0)
     plain = options.dense_output and options.events is None and not options.impulses and not model.outside
-    if not (plain and options.t1 - options.t0 > _HORIZONS * longest):
+    if not (model.integrals and plain and options.t1 - options.t0 > _HORIZONS * longest):
         return None
-    reduced = _reduced(tuple(equations.items()), tuple(params.items()))
-    if reduced is None:
+    chains = _safe_chains(tuple(equations.items()), tuple(values.items()))
+    if chains is None:
         return None
-    # An added state is about as large as its kernel's integral times a component.
-    kernels = [vectorized(bind(x.kernel, params), [x.lag])(_LAGS) for x in reduced._memories.values()]
-    sizes = [min(np.trapezoid(np.nan_to_num(abs(kernel)).clip(max=1e100), _LAGS), 1.0) for kernel in kernels]
+    reduced, sizes = chains
     try:
-        whole = reduced.solve(
-            (options.t0, options.t1),
-            history,
-            y0=options.y0,
-            jumps=options.jumps,
-            t_eval=options.t_eval,
-            rtol=options.rtol,
-            atol=np.append(options.atol, options.atol.min() * np.array(sizes)),
-            max_step=options.max_step,
-            first_step=options.first_step,
-            nonnegative=options.nonnegative,
-        )
+        whole = solve_reduced(reduced, values, options, "auto", options.atol.min() * np.array(sizes))
     except (ModelError, SolverError):  # the direct run will meet the cause, and name it in the user's terms
         return None
-    count = len(model.names)
-    return Solution(
-        whole.t,
-        whole.y[:count],
-        _Leading(whole._dense, count),
-        stats=whole.stats | {"reduced": True},
-        names=model.names,
-        span=whole._span,
-        history=options.history,
-        breaks=whole._breaks,
-    )
+    solution = selected(whole, slice(len(model.names)), options.history)
+    solution.stats["reduced"] = True
+    return solution
+
+
+@lru_cache(maxsize=64)
+def _safe_chains(
+    items: tuple[tuple[str, sp.Expr], ...], params: tuple[tuple[str, float], ...]
+) -> tuple[ReducedEquations, list[float]] | None:
+    """The reduction and its added states' sizes, unless a finite window adds a mode that never decays."""
+    values = dict(params)
+    try:
+        reduced = reduce_system(dict(items), values)
+    except ModelError:
+        return None
+    return None if reduced.has_windows else (reduced, [_size(z, values) for z in reduced.added.values()])
+
+
+def _size(state: AddedState, values: Mapping[str, float]) -> float:
+    """How large an added state is beside the unknowns: its kernel's integral, and one at most."""
+    kernel = bind(state.kernel, values)
+    found = integrate(vectorized(kernel, [state.lag]), [0, *breaks(kernel, state.lag), np.inf], _ROUGHLY)
+    return 1.0 if np.isnan(found.value) else min(float(found.size), 1.0)

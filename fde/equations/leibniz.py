@@ -1,4 +1,4 @@
-"""The integrals of a renewal equation: their standard form, and their derivatives in time."""
+"""A renewal equation differentiated in time, by Leibniz's rule for its integrals."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -9,34 +9,30 @@ from sympy.core.relational import Relational
 
 from fde.errors import ModelError
 from fde.formulas import TIME, External, as_piecewise, bind, breaks, switches, vectorized
-from fde.formulas.algebra import outermost
+from fde.formulas.algebra import linear, outermost
+from fde.formulas.lags import in_lags
 from fde.formulas.parser import normalize
+from fde.numerics.mesh import SAME_POINT
 
-_NUDGE = 1e-13
+_BESIDE = 1e-12  # a formula is read this share of a time before and after it, to see whether it jumps
+_JUMP = 1e-7  # a smaller relative change there is a steep slope
+_ANY_VALUE = 0.7  # stands for the unknowns and the integrals meanwhile
 
 
-def in_lags(integral: sp.Integral) -> sp.Integral | None:
-    """The same integral written so that it reads the past only as ``x(t - s)``, if it can be."""
-    if len(integral.limits) > 1 or any(
-        i.has(AppliedUndef) for i in outermost(integral.function, sp.Integral)
-    ):
-        return None
-    s, lower, upper = integral.limits[0]
-    times = {past.args[0] for past in integral.function.atoms(AppliedUndef) if past.has(s)}
-    if len(times) != 1:
-        return None
-    lag = sp.expand(TIME - times.pop())
-    slope = lag.diff(s)
-    if not (slope.is_number and slope.is_nonzero) or lag.has(AppliedUndef):
-        return None
-    if lag == s:
-        return integral
-    old = (s - lag.subs(s, 0)) / slope
-    function = integral.function.xreplace({s: old}).replace(
-        lambda node: isinstance(node, AppliedUndef), lambda node: node.func(sp.expand(node.args[0]))
-    )
-    ends = [slope * end if end.is_infinite else sp.expand(lag.subs(s, end)) for end in (lower, upper)]
-    return sp.Integral(function / abs(slope), (s, *(ends if slope > 0 else ends[::-1])))
+def retarded_form(
+    equations: Mapping[str, sp.Expr], params: Mapping[str, float], damping: float
+) -> dict[str, sp.Expr]:
+    """The right sides of x' = F' + damping * (F - x), for the equations x = F."""
+    rates = {sp.Symbol(name): sp.Dummy() for name in equations}
+    rows = []
+    for x, right in zip(rates, equations.values(), strict=True):
+        _require_continuous(right, params)
+        rows.append(differentiate(right, rates, params) + (damping * (right - x) if damping else 0))
+    rights = sp.Matrix(rows)
+    if rights.has(*rates.values()):  # F holds present values, so x' stands on both sides
+        coupling = sp.eye(len(rates)) - rights.jacobian(list(rates.values()))
+        rights = coupling.LUsolve(rights.xreplace(dict.fromkeys(rates.values(), sp.S.Zero)))
+    return dict(zip(equations, rights, strict=True))
 
 
 def differentiate(expr: sp.Expr, rates: Mapping[sp.Symbol, sp.Expr], params: Mapping[str, float]) -> sp.Expr:
@@ -53,36 +49,36 @@ def differentiate(expr: sp.Expr, rates: Mapping[sp.Symbol, sp.Expr], params: Map
     return total.xreplace({slot: node for node, slot in slots.items()})
 
 
-def require_continuous(right: sp.Expr, params: Mapping[str, float]) -> None:
+def _require_continuous(right: sp.Expr, params: Mapping[str, float]) -> None:
     """Raise if the right side jumps at some time, since its derivative would lose the jump."""
     slots = {node: sp.Dummy() for node in outermost(right, sp.Integral, AppliedUndef)}
     outer = bind(right.xreplace(slots), params)
     times = breaks(outer, TIME)
-    if times.size:
-        others = list(outer.free_symbols - {TIME})
-        before, after = (
-            vectorized(outer, [TIME, *others])(times * (1 + side * 1e-12), *[0.7] * len(others))
-            for side in (-1, 1)
-        )
-        for time in times[abs(after - before) > 1e-7 * (abs(after) + abs(before) + 1)]:
-            raise ModelError(f"the right side jumps at t = {time:g}, so it has no retarded form; use solve()")
+    if not times.size:
+        return
+    others = list(outer.free_symbols - {TIME})
+    function = vectorized(outer, [TIME, *others])
+    before, after = (function(times * (1 + x), *[_ANY_VALUE] * len(others)) for x in (-_BESIDE, _BESIDE))
+    jumps = times[abs(after - before) > _JUMP * (abs(after) + abs(before) + 1)]
+    if jumps.size:
+        raise ModelError(f"the right side jumps at t = {jumps[0]:g}, so it has no retarded form; use solve()")
 
 
 def _leibniz(
     integral: sp.Integral, rates: Mapping[sp.Symbol, sp.Expr], params: Mapping[str, float]
 ) -> sp.Expr:
     """Differentiate with the moment ``t - s`` held fixed, so that the past itself is not differentiated."""
-    remembers = integral.has(AppliedUndef)
-    standard = in_lags(integral) if remembers else integral
-    if standard is None or len(standard.limits) > 1:
+    remembers, form = integral.has(AppliedUndef), in_lags(integral)
+    if len(integral.limits) > 1 or (remembers and not form.reads_one_moment):
         raise ModelError(
             f"to_fde cannot differentiate {integral}: each integral must read the past at one moment, as in "
             "x(t - s). Give an inner integral an equation of its own"
         )
-    s, lower, upper = standard.limits[0]
-    slots = {past: sp.Dummy() for past in standard.function.atoms(AppliedUndef) if past.has(s)}
+    form = form.from_now() if remembers else form
+    s, lower, upper = form.lag, form.lower, form.upper
+    slots = {past: sp.Dummy() for past in form.lookups}
     pasts = {slot: past for past, slot in slots.items()}
-    f = as_piecewise(standard.function.xreplace(slots))
+    f = as_piecewise(form.integrand.xreplace(slots))
     drift = int(remembers)  # how fast s moves while the variable of integration stands still
 
     def crossing(point: sp.Expr, value: sp.Expr) -> sp.Expr:
@@ -105,7 +101,7 @@ def _leibniz(
         raise ModelError(f"the kernel of {integral} is unbounded, so there is no retarded form; use solve()")
 
     def over(integrand: sp.Expr) -> sp.Expr:
-        return sp.Integral(integrand.xreplace(pasts), standard.limits[0]) if integrand != 0 else sp.S.Zero
+        return sp.Integral(integrand.xreplace(pasts), (s, lower, upper)) if integrand != 0 else sp.S.Zero
 
     present = sum(rate * over(f.diff(x)) for x, rate in rates.items() if f.has(x))
     return total + present + over(differentiate(f, {s: sp.Integer(drift)}, params))
@@ -119,13 +115,13 @@ def _corners(
     for g in switches(f):
         if not g.has(s):
             continue
-        slope = g.diff(s)
-        if g.has(*states) or (slope.has(s) and bind(g, params).free_symbols != {s}):
+        line = linear(g, s)
+        if g.has(*states) or (line is None and bind(g, params).free_symbols != {s}):
             raise ModelError(f"to_fde cannot find the lag at which {g} changes sign; write it as s < ...")
-        if slope.has(s):
+        if line is None:
             corners[g] = [sp.Float(point) for point in breaks(sp.Abs(bind(g, params), evaluate=False), s)]
         else:
-            corners[g] = [sp.expand(-g.subs(s, 0) / slope)]
+            corners[g] = [sp.expand(line.root)]
     return corners
 
 
@@ -133,7 +129,7 @@ def _limit(
     f: sp.Expr, s: sp.Symbol, point: sp.Expr, side: int, corners: Mapping[sp.Expr, list[sp.Expr]]
 ) -> sp.Expr:
     """The value of ``f`` just above (``side`` 1) or just below (-1) a lag."""
-    beside = point + side * _NUDGE * (abs(point) if point.is_number and point != 0 else 1)
+    beside = point + side * SAME_POINT * (abs(point) if point.is_number and point != 0 else 1)
     sides: dict[sp.Basic, sp.Basic] = {}
     for test in f.atoms(Relational):
         g = test.lhs - test.rhs
@@ -146,8 +142,6 @@ def _limit(
 
 
 def _same(x: sp.Expr, y: sp.Expr) -> bool:
-    return (
-        math.isclose(x, y, rel_tol=_NUDGE)
-        if x.is_number and y.is_number
-        else sp.expand(x - y).is_zero is True
-    )
+    if x.is_number and y.is_number:
+        return math.isclose(x, y, rel_tol=SAME_POINT)
+    return sp.expand(x - y).is_zero is True

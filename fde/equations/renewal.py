@@ -2,24 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import sympy as sp
-
-from fde.equations.arguments import history_of
-from fde.equations.base import Equations, parameters_in, require_lookups
+from fde.equations.arguments import ByName, HistoryLike, method_named
+from fde.equations.base import Bound, Equations, parameters_in, require_lookups
 from fde.equations.collocate.solve import solve_renewal
-from fde.equations.leibniz import differentiate, require_continuous
-from fde.errors import ModelError, suggestion
-from fde.formulas import Params, Rate, require_values
-from fde.solvers.options import check_options
+from fde.equations.leibniz import retarded_form
+from fde.equations.reduce.chain_trick import reduce_renewal
+from fde.equations.stepping import STEPPERS
+from fde.equations.system import ReducedSystem, System
+from fde.errors import ModelError
+from fde.formulas import Params, Rate, names_in
+from fde.inputs import Span, require_known
+from fde.solvers.options import Options
 from fde.solvers.solution import Solution
 
-if TYPE_CHECKING:
-    from fde.equations.system import System
-
-_OPTIONS = ("rtol", "atol", "t_eval", "jumps", "max_step", "first_step", "dense_output")
-_DAMPING = 30.0  # over the length of a run
+_OPTIONS = ("rtol", "atol", "t_eval", "jumps", "max_step", "first_step", "dense_output")  # of collocation
+_DAMPING = 30.0  # over the length of a run, so that an early error in x - F fades to rounding
+# A stepper's first value comes from collocation over this share of the run, at this share of its rtol.
+_OPENING, _OPENING_RTOL = 1e-3, 1e-2
 
 
 class Renewal(Equations):
@@ -37,7 +38,7 @@ class Renewal(Equations):
     --------
     >>> renewal = Renewal({"x": "exp(-t) + Integral(2*s*exp(-s)*x(t - s), (s, 0, t))"})
     >>> round(float(renewal.solve((0, 1))["x"][-1]), 6)
-    0.801307
+    0.801309
     """
 
     _EXAMPLE = '{"x": "Integral(x(t - s), (s, 1, 2))"}'
@@ -48,10 +49,10 @@ class Renewal(Equations):
 
     def solve(
         self,
-        t_span: tuple[float, float],
-        history: Any = None,
+        t_span: Span,
+        history: HistoryLike | None = None,
         *,
-        params: Mapping[Any, Any] | None = None,
+        params: Params | None = None,
         method: str = "auto",
         **options: Any,
     ) -> Solution:
@@ -68,73 +69,67 @@ class Renewal(Equations):
             ``rtol``, ``atol``, ``t_eval``, ``jumps``, ``max_step``, ``first_step`` and ``dense_output``,
             as in `solve_dde`.
         """
-        collocate = method in ("auto", "collocation")
-        return self._solve(t_span, history, params=params, method=None if collocate else method, **options)
-
-    def _solve(
-        self,
-        t_span: tuple[float, float],
-        history: Any,
-        *,
-        params: Mapping[Any, Any] | None = None,
-        method: str | None = "auto",
-        **options: Any,
-    ) -> Solution:
-        """By collocation if ``method`` is None, and otherwise by that stepper on the retarded form."""
-        equations, values = self._bind(params)
-        past, rough, used = history_of(0.0 if history is None else history, self.names, values)
-        needed = parameters_in(equations)
-        self._check_changes(params, [*needed, *used])
-        require_values(needed, values, self.names)
-        if rough:
-            options["jumps"] = [*options.get("jumps", ()), *rough]
-        own = {key: value for key, value in options.items() if key in _OPTIONS}
-        checked = check_options(t_span, past, names=self.names, **own)
+        method = method_named(method, (*STEPPERS, "collocation"))
         if "y0" in options:
             raise ModelError("y0: a renewal equation gives its own first value; leave y0 out")
-        if method is None:
-            for key in options.keys() - own.keys():
-                raise ModelError(
-                    f"collocation has no option {key!r}; for events, name a stepper as in method='dopri5'."
-                    + suggestion(key, _OPTIONS)
-                )
-            return solve_renewal(equations, values, checked, history is not None)
-        span = checked.t1 - checked.t0
-        opening = replace(checked, t1=checked.t0 + 1e-3 * span, t_eval=None, rtol=1e-2 * checked.rtol)
-        y0 = solve_renewal(equations, values, opening, history is not None).y[:, 0]
-        system = Renewal(equations, values).to_fde(damping=_DAMPING / span)
-        return system.solve(t_span, history=past, y0=y0, method=method, **options)
+        if method not in ("auto", "collocation"):
+            return self._solve_retarded(t_span, history, params, method=method, **options)
+        problem = "for events, name a stepper as in method='dopri5': collocation has no option"
+        require_known(options, _OPTIONS, problem)
+        bound, checked = self._checked(t_span, history, params, options)
+        return solve_renewal(bound.equations, bound.values, checked, history is not None)
 
-    def to_fde(self, damping: float = 0.0) -> "System":
+    def _checked(
+        self, t_span: Span, history: HistoryLike | None, params: Params | None, options: Mapping[str, Any]
+    ) -> tuple[Bound, Options]:
+        """The equations of a run, and those of its options that collocation takes."""
+        bound, past = self._bind(params), 0.0 if history is None else history
+        own = {key: value for key, value in options.items() if key in _OPTIONS}
+        return bound, self._options(t_span, past, params, bound.values, parameters_in(bound.equations), **own)
+
+    def _solve_retarded(
+        self, t_span: Span, history: HistoryLike | None, params: Params | None = None, **options: Any
+    ) -> Solution:
+        """By one of `System`'s steppers on the damped retarded form, from this equation's first value."""
+        (equations, values), checked = self._checked(t_span, history, params, options)
+        length = checked.t1 - checked.t0
+        opening = replace(
+            checked, t1=checked.t0 + _OPENING * length, t_eval=None, rtol=_OPENING_RTOL * checked.rtol
+        )
+        y0 = solve_renewal(equations, values, opening, history is not None).y[:, 0]
+        system = System(retarded_form(equations, values, _DAMPING / length), values)
+        return system.solve(t_span, 0.0 if history is None else history, y0=y0, **options)
+
+    def to_fde(self, damping: float = 0.0) -> System:
         """Differentiate into a retarded equation, in which each jump of a kernel is a discrete delay.
 
         Along its solutions ``x - F`` is constant, or with ``damping`` decays at that rate. Solved without
         ``y0``, it starts from the renewal equation's first value and keeps ``x - F`` at zero.
         """
-        from fde.equations.retarded import RetardedForm
+        return RetardedForm(self, damping)
 
-        rates = {sp.Symbol(name): sp.Dummy() for name in self.names}
-        for right in self.equations.values():
-            require_continuous(right, self.params)
-        rights = sp.Matrix(
-            [
-                differentiate(right, rates, self.params) + (damping * (right - x) if damping else 0)
-                for x, right in zip(rates, self.equations.values(), strict=True)
-            ]
-        )
-        if rights.has(*rates.values()):
-            coupling = sp.eye(len(rates)) - rights.jacobian(list(rates.values()))
-            rights = coupling.LUsolve(rights.xreplace(dict.fromkeys(rates.values(), sp.S.Zero)))
-        used = {x.name for x in rights.free_symbols}
-        params = {name: value for name, value in self.params.items() if name in used}
-        return RetardedForm(dict(zip(self.names, rights, strict=True)), params, self._solve)
-
-    def reduce(self) -> "System":
+    def reduce(self) -> System:
         """A `System` without integrals that has this equation's solutions, or `NotReducible`."""
-        from fde.equations.reduce.chain_trick import reduce_renewal
-
-        return reduce_renewal(self)
+        return ReducedSystem(self, reduce_renewal)
 
     def __repr__(self) -> str:
         equations = {name: str(right) for name, right in self.equations.items()}
         return f"Renewal({equations}, params={self.params})"
+
+
+class RetardedForm(System):
+    """A `System` with more solutions than its renewal equation. Without ``y0`` it follows the right one."""
+
+    def __init__(self, renewal: Renewal, damping: float) -> None:
+        equations = retarded_form(renewal.equations, renewal.params, damping)
+        used = names_in(*equations.values())
+        super().__init__(equations, {name: value for name, value in renewal.params.items() if name in used})
+        self._renewal = renewal
+
+    def solve(
+        self, t_span: Span, history: HistoryLike | None = None, *, y0: ByName | None = None, **options: Any
+    ) -> Solution:
+        """As `System.solve`. By default the first value is the renewal equation's, not the history's."""
+        if y0 is None:
+            return self._renewal._solve_retarded(t_span, history, **options)
+        return super().solve(t_span, history, y0=y0, **options)

@@ -1,33 +1,27 @@
 """Delay differential equations written as formulas, and solved in machine code."""
 
 import math
-from collections.abc import Mapping
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
-from fde.equations.arguments import (
-    absent_history,
-    by_name,
-    events_of,
-    history_of,
-    impulses_of,
-)
-from fde.equations.base import Equations, parameters_in, require_lookups
-from fde.errors import ModelError, suggestion
-from fde.formulas import TIME, require_values
-from fde.inputs import numbers
-from fde.solvers.compiled import METHODS
-from fde.solvers.options import check_options
-from fde.solvers.solution import Solution
-
-if TYPE_CHECKING:
-    from fde.equations.compile.program import Program
-
-_HANDED_OVER = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "ddeint")
-_METHODS = {name.lower(): name for name in ("auto", *METHODS, *_HANDED_OVER)}
+from fde.equations.arguments import ATOL, ByName, Event, HistoryLike, absent_history, by_name, method_named
+from fde.equations.base import Equations, parameters_in
+from fde.equations.chains import solve_as_chains
+from fde.equations.reduce.added import ReducedEquations
+from fde.equations.reduce.chain_trick import derivation_steps, reduce_system
+from fde.equations.reduce.derivation import Derivation, Step
+from fde.equations.reduce.solve import solve_reduced
+from fde.equations.stepping import STEPPERS, model_of, program_of, step_through
+from fde.errors import ModelError
+from fde.formulas import TIME, Params, bind
+from fde.inputs import Span, mapping
+from fde.solvers.solution import Solution, selected
 
 
 class System(Equations):
@@ -74,22 +68,22 @@ class System(Equations):
 
     def solve(
         self,
-        t_span: Any,
-        history: Any = None,
+        t_span: Span,
+        history: HistoryLike | None = None,
         *,
-        params: Mapping[Any, Any] | None = None,
-        y0: Any = None,
-        jumps: Any = (),
+        params: Params | None = None,
+        y0: ByName | None = None,
+        jumps: ArrayLike = (),
         method: str = "auto",
-        t_eval: Any = None,
-        events: Any = None,
+        t_eval: ArrayLike | None = None,
+        events: Event | Sequence[Event] | None = None,
         rtol: float = 1e-6,
-        atol: Any = 1e-9,
+        atol: ByName = ATOL,
         max_step: float = math.inf,
         first_step: float | None = None,
         dense_output: bool = True,
-        nonnegative: Any = False,
-        impulses: Mapping[float, Any] | None = None,
+        nonnegative: bool | str | Sequence[str | int] = False,
+        impulses: Mapping[float, ByName | Callable[..., ArrayLike]] | None = None,
     ) -> Solution:
         """Solve from ``t_span[0]`` to ``t_span[1]``.
 
@@ -117,54 +111,36 @@ class System(Equations):
         SolverError
             If the run cannot go on. Its ``solution`` is the part computed.
         """
-        from fde.equations.chains import solve_as_chains
-        from fde.equations.compile.binding import bound_model
-        from fde.solvers.compiled.run import solve
-        from fde.solvers.python.driver import _adapted
-
-        name = _METHODS.get(str(getattr(method, "__name__", method)).lower())
-        if name is None:
-            raise ModelError(f"there is no method {method!r}.{suggestion(method, _METHODS.values())}")
+        method = method_named(method, STEPPERS)
         equations, values = self._bind(params)
-        program = _program(tuple(equations.items()))
-        needed = {x.name for x in program.parameters}
+        program = program_of(*equations.items())
         if history is None:
             history = absent_history(t_span, by_name(y0, self.names, "y0"), program.looks_back)
-        past, rough, used = history_of(history, self.names, values)
-        self._check_changes(params, needed | used)
-        require_values(needed, values, self.names)
-        rough = [t for t in rough if (t < numbers(t_span, "t_span")).all()]
-        shared = {
-            "jumps": [*numbers(() if jumps is None else jumps, "jumps"), *rough] if rough else jumps,
-            "t_eval": t_eval,
-            "events": events_of(events, self.names, values),
-            "impulses": impulses_of(impulses, self.names),
-            "rtol": rtol,
-            "atol": by_name(atol, self.names, "atol", [1e-9] * len(self.names)),
-            "max_step": max_step,
-            "first_step": first_step,
-            "dense_output": dense_output,
-        }
-        if isinstance(y0, Mapping):
-            start = check_options(t_span, past, names=self.names).y0
-            y0 = by_name(y0, self.names, "y0", start)
-        options = check_options(t_span, past, names=self.names, y0=y0, nonnegative=nonnegative, **shared)
-        model = bound_model(program, values, options)
-        chains = name == "auto" and model.integrals
-        if chains and (solution := solve_as_chains(equations, values, model, options, past)):
-            return solution
-        if name not in _HANDED_OVER:
-            calls = [_adapted(event, 3, (), "an event", "(t, y, past)") for event in options.events or ()]
-            return solve(model, options, name, calls)
-        from fde.solvers.compiled.handover import solve_by
+        options = self._options(
+            t_span,
+            history,
+            params,
+            values,
+            [x.name for x in program.parameters],
+            y0=y0,
+            jumps=jumps,
+            t_eval=t_eval,
+            events=events,
+            rtol=rtol,
+            atol=atol,
+            max_step=max_step,
+            first_step=first_step,
+            dense_output=dense_output,
+            nonnegative=nonnegative,
+            impulses=impulses,
+        )
+        model = model_of(equations, values, options)
+        solution = solve_as_chains(equations, values, model, options) if method == "auto" else None
+        return step_through(model, options, method) if solution is None else solution
 
-        return solve_by(name, model, options, past, shared)
-
-    def reduce(self) -> "System":
+    def reduce(self) -> "ReducedSystem":
         """An equivalent system with added states in place of the integrals, or `NotReducible`."""
-        from fde.equations.reduce.chain_trick import reduce_system
-
-        return reduce_system(self)
+        return ReducedSystem(self, reduce_system)
 
     def __repr__(self) -> str:
         return "\n".join(f"{name}' = {right}" for name, right in self.equations.items())
@@ -176,19 +152,80 @@ class System(Equations):
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
 
-@lru_cache(maxsize=64)
-def _program(items: tuple[tuple[str, sp.Expr], ...]) -> "Program":
-    """Check that equations can be solved, and compile them."""
-    from fde.equations.compile.program import Program
+class ReducedSystem(Derivation, System):
+    """A `System` derived from one with integrals, or from a `Renewal`. It prints as its derivation.
 
-    equations = dict(items)
-    require_lookups(equations, derivatives=True)
-    for name, right in items:
-        for integral in right.atoms(sp.Integral):
-            if any(
-                len(limit) != 3 or limit[0] == TIME or limit[0].name in equations for limit in integral.limits
-            ):
+    The original unknowns come first. `solve` takes the original's history, and works out the rest.
+
+    Attributes
+    ----------
+    definitions : dict
+        The integral that each added state stands for.
+    steps : list of Step
+        The derivation; ``latex()`` typesets it.
+    """
+
+    def __init__(
+        self, original: Equations, derive: Callable[[dict[str, sp.Expr], dict[str, float]], ReducedEquations]
+    ) -> None:
+        self._original, self._derive = original, derive
+        self._reduced = derive(original.equations, original.params)
+        System.__init__(self, self._reduced.equations, original.params)
+        added = self._reduced.added
+        self.definitions = {z.name: state.integral for z, state in added.items() if z.name in self.names}
+
+    def reduce(self) -> "ReducedSystem":
+        """Itself, since it has no integrals."""
+        return self
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return derivation_steps(self._original.equations, self._reduced)
+
+    def solve(
+        self,
+        t_span: Span,
+        history: HistoryLike | None = None,
+        *,
+        params: Params | None = None,
+        **options: Any,
+    ) -> Solution:
+        """Solve as `System.solve` does.
+
+        ``history``, and any vector among the options, may be for the original unknowns alone. Given values
+        for every state, the system is solved as it stands.
+        """
+        original, reduced, own = self._original, self._reduced, len(self._original.names)
+        if history is None and reduced.formulas:
+            history = 0.0
+        if not (reduced.added or reduced.formulas) or self._is_whole(history, t_span):
+            return super().solve(t_span, history, params=params, **options)
+        equations, values = original._bind({**self.params, **mapping(params, "params")})
+        if equations != original.equations:  # a formula or a function has changed, so the reduction may too
+            reduced = self._derive(equations, values)
+        for condition in reduced.conditions:
+            if bind(condition, values) is sp.false:
                 raise ModelError(
-                    f"equations[{name!r}]: {integral} needs two limits and a variable of its own, like s"
+                    f"the reduction assumed {condition}; give the original these params and reduce it"
                 )
-    return Program(equations, parameters_in(equations))
+        names, continued = tuple(reduced.equations), None
+        if isinstance(history, Solution) and history.names == names:
+            history, continued = selected(history, slice(own)), history
+        method = method_named(options.pop("method", "auto"), STEPPERS)
+        atol = by_name(options.pop("atol", ATOL), names, "atol", [ATOL] * len(names))
+        for_all = np.size(atol) == len(names)
+        options["atol"] = np.ravel(atol)[:own] if for_all else atol
+        checked = original._options(t_span, history, params, values, parameters_in(equations), **options)
+        added_atol = np.ravel(atol)[own:] if for_all else checked.atol.min()
+        return solve_reduced(reduced, values, checked, method, added_atol, continued)
+
+    def _is_whole(self, history: HistoryLike | None, t_span: Span) -> bool:
+        """Whether the added states are given too: by the history or, if there is none, by ``y0``."""
+        if history is None:
+            return True
+        if isinstance(history, Mapping):
+            return any(str(name) in self.definitions for name in history)
+        if isinstance(history, Solution | str | sp.Basic) or not self.definitions:
+            return False
+        first = history(t_span[0]) if callable(history) else history
+        return isinstance(first, list | tuple | np.ndarray) and np.size(first) == len(self.names)

@@ -8,6 +8,8 @@ from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError
 from fde.formulas import TIME, as_piecewise
+from fde.formulas.algebra import linear
+from fde.formulas.lags import in_lags
 
 Limit = tuple[sp.Symbol, sp.Expr, sp.Expr]
 
@@ -35,30 +37,16 @@ def integrated(expr: sp.Expr, limits: Sequence[Limit]) -> sp.Expr:
     return sp.Integral(expr, *limits) if limits else expr
 
 
-def peeled(integral: sp.Integral) -> tuple[sp.Expr, Limit]:
-    """The integrand and limits of the outermost integration."""
-    return integrated(integral.function, integral.limits[:-1]), tuple(integral.limits[-1])
-
-
-def linear(expr: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
-    """The offset and the slope of an expression that is linear in ``variable``."""
-    if not expr.is_polynomial(variable) or (slope := expr.diff(variable)).has(variable):
-        return None
-    return expr.subs(variable, 0), slope
-
-
-def by_lag(expr: sp.Expr) -> sp.Expr:
-    """Give each integral a variable of its own, which counts back from now if its limits held the time."""
+def with_lags(expr: sp.Expr) -> sp.Expr:
+    """Every integral in normal form, with a variable of its own, and if possible no time in its limits."""
     if not expr.has(sp.Integral):
         return expr
     if not isinstance(expr, sp.Integral):
-        return expr.func(*map(by_lag, expr.args))
-    body, (old, lower, upper) = peeled(expr)
-    new, lower, upper = sp.Dummy(old.name), by_lag(lower), by_lag(upper)
-    if not (lower.has(TIME) or upper.has(TIME)):
-        return sp.Integral(by_lag(body).xreplace({old: new}), (new, lower, upper))
-    ends = [-end if end.is_infinite else sp.expand_mul(TIME - end) for end in (upper, lower)]
-    return sp.Integral(by_lag(body.subs(old, TIME - new)), (new, *ends))
+        return expr.func(*map(with_lags, expr.args))
+    form = in_lags(expr, sp.Dummy(expr.variables[-1].name))
+    if form.lower.has(TIME) or form.upper.has(TIME):
+        form = form.from_now()
+    return sp.Integral(with_lags(form.integrand), (form.lag, with_lags(form.lower), with_lags(form.upper)))
 
 
 class Variation:
@@ -101,7 +89,7 @@ class Variation:
         if not isinstance(part, sp.Integral):
             lag = sp.expand_mul(self.steady(TIME - part.args[0]))
             return [Term(part.name.rstrip("'"), part.name.count("'"), sp.S.One, lag)]
-        body, (variable, lower, upper) = peeled(part)
+        body, variable, lower, upper, _ = in_lags(part)
         limit = (variable, self.steady(lower), self.steady(upper))
         found = [replace(term, limits=(*term.limits, limit)) for term in self.terms(body)]
         for sign, end in ((-1, lower), (1, upper)):  # Leibniz's rule, for limits that depend on the state
@@ -119,37 +107,35 @@ def by_one_lag(term: Term) -> Term:
     (variable, lower, upper), *outer = term.limits[first:]
     weight, lag = integrated(term.weight, term.limits[:first]), sp.Dummy("lag")
     line = linear(term.lag, variable)
-    if len(outer) > 1 or line is None or line[1].has(*(limit[0] for limit in outer)):
+    if len(outer) > 1 or line is None or line.slope.has(*(limit[0] for limit in outer)):
         raise _unsupported()
-    offset, slope = line
-    weight = weight.subs(variable, (lag - offset) / slope) / slope
-    lower, upper = _line(offset, slope, lower), _line(offset, slope, upper)
-    if slope.is_negative:
+    weight = weight.subs(variable, (lag - line.offset) / line.slope) / line.slope
+    lower, upper = line.at(lower), line.at(upper)
+    if line.slope.is_negative:
         weight, lower, upper = -weight, upper, lower
-    if not outer:
-        return replace(term, weight=weight, lag=lag, limits=((lag, lower, upper),))
-    # Swap the two integrals: at a given lag the outer variable runs where lower <= lag <= upper.
-    ((variable, start, end),) = outer
-    starts, ends, least, most = [start], [end], lower, upper
-    for is_lower, side in ((True, lower), (False, upper)):
-        if (line := linear(side, variable)) is None:
+    limit = (lag, lower, upper)
+    if outer:
+        inner, limit = _swapped(limit, outer[0])
+        weight = sp.Integral(weight, inner)
+    return replace(term, weight=weight, lag=lag, limits=(limit,))
+
+
+def _swapped(inner: Limit, outer: Limit) -> tuple[Limit, Limit]:
+    """The inner and the outer limits of a double integral that is taken in the other order."""
+    (lag, *bounds), (variable, start, end) = inner, outer
+    starts, ends, extremes = [start], [end], []
+    for is_lower, bound in zip((True, False), bounds, strict=True):
+        line = linear(bound, variable)
+        if line is None:
             raise _unsupported()
-        offset, slope = line
-        if slope != 0:
-            rising = not slope.is_negative
-            (ends if rising == is_lower else starts).append((lag - offset) / slope)
-            extreme = _line(offset, slope, start if rising == is_lower else end)
-            least, most = (extreme, most) if is_lower else (least, extreme)
-    start, end = sp.Max(*starts), sp.Min(*ends)
-    return replace(
-        term, weight=sp.Integral(weight, (variable, start, end)), lag=lag, limits=((lag, least, most),)
-    )
-
-
-def _line(offset: sp.Expr, slope: sp.Expr, at: sp.Expr) -> sp.Expr:
-    if at.is_infinite:
-        return -at if slope.is_negative else at
-    return offset + slope * at
+        if line.slope == 0:
+            extremes.append(bound)
+            continue
+        # A lower bound that rises, or an upper one that falls, passes a given lag and ends the range there.
+        closes = is_lower != bool(line.slope.is_negative)
+        (ends if closes else starts).append((lag - line.offset) / line.slope)
+        extremes.append(line.at(start if closes else end))
+    return (variable, sp.Max(*starts), sp.Min(*ends)), (lag, extremes[0], extremes[1])
 
 
 def _unsupported() -> ModelError:

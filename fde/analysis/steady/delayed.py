@@ -11,15 +11,21 @@ import numpy as np
 import sympy as sp
 
 from fde.analysis.spectrum.characteristic import Characteristic, Damped, Entry, Gamma, Kernel, Point
-from fde.analysis.steady.integrals import corners, evaluator
+from fde.analysis.steady.integrals import evaluator
 from fde.analysis.steady.newton import converge, distinct
 from fde.analysis.steady.problem import Bounds, Params, SteadyProblem, Vector
-from fde.equations.variation import Term, Variation, by_lag, by_one_lag, linear
+from fde.equations.variation import Term, Variation, by_one_lag, with_lags
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import TIME, switches
+from fde.formulas.algebra import linear
 from fde.numerics.arrays import AnyArray
+from fde.recording import collected_warnings
 
-_STARTS = 400
+_STARTS = 400  # of Newton's method in one search, for two unknowns
+_SEARCHES = 4  # each starts from what the one before found
+_MOST_FOUND = 100  # more than this are points of a continuum, which no further search would exhaust
+_SAME_STATE = 1e-7  # Newton's method finds a double root to about this share
+_ON_A_BOUND = 1e-9  # a state that misses a bound by this share of it is kept
 
 
 class DelayProblem(SteadyProblem):
@@ -29,7 +35,7 @@ class DelayProblem(SteadyProblem):
         self.names, self.params, self.order = tuple(equations), dict(params), order
         self._source = dict(equations)
         variation = Variation(self.names)
-        sides = [by_lag(side) for side in equations.values()]
+        sides = [with_lags(side) for side in equations.values()]
         self._terms = [(row, term) for row, side in enumerate(sides) for term in variation.terms(side)]
         steady = [variation.steady(side) for side in sides]
         for row, part in [*enumerate(steady), *((row, term.lag) for row, term in self._terms)]:
@@ -84,6 +90,10 @@ class DelayProblem(SteadyProblem):
         return result
 
     def seeds(self, params: Params, bounds: Bounds) -> AnyArray:
+        with collected_warnings(AccuracyWarning):  # about wild starts; one that matters recurs at the result
+            return self._search(params, bounds)
+
+    def _search(self, params: Params, bounds: Bounds) -> AnyArray:
         """Run Newton's method from a scatter of starts, and then from between and beside what it found."""
         size, random = len(self.names), np.random.default_rng(0)
         for lag, value in zip(self._lags, self._delays(np.zeros(size), params), strict=True):
@@ -94,17 +104,14 @@ class DelayProblem(SteadyProblem):
         if size == 1:
             starts = np.concatenate([starts, self._brackets(low[0], high[0], params)])
         found = np.empty((0, size))
-        for _ in range(4):
+        for _ in range(_SEARCHES):
             ends = converge(lambda x: self._residual(x, params), lambda x: self.jacobian(x, params), starts)
-            ends = ends[((ends >= low - 1e-9 * abs(low)) & (ends <= high + 1e-9 * abs(high))).all(axis=1)]
-            before, found = len(found), distinct(np.concatenate([found, ends]), 1e-7)
-            if len(found) == before or len(found) > _STARTS / 4:
+            inside = (ends >= low - _ON_A_BOUND * abs(low)) & (ends <= high + _ON_A_BOUND * abs(high))
+            before = len(found)
+            found = distinct(np.concatenate([found, ends[inside.all(axis=1)]]), _SAME_STATE)
+            if len(found) == before or len(found) > _MOST_FOUND:
                 break
-            first, second = found[random.integers(len(found), size=(2, min(_STARTS, 20 * size * len(found))))]
-            mixed = first + (second - first) * random.uniform(-0.5, 1.5, (len(first), 1))
-            starts = mixed * (
-                1 + random.normal(size=mixed.shape) * 10 ** random.uniform(-3, 0, (len(first), 1))
-            )
+            starts = _near(found, random)
         return found[~self._vanishes(found, params)]
 
     def _vanishes(self, points: AnyArray, params: Params) -> AnyArray:
@@ -112,16 +119,17 @@ class DelayProblem(SteadyProblem):
         with np.errstate(all="ignore"):
             flat = np.abs(self.jacobian(points, params)).max(axis=2, initial=0) < 1e-200
             fades = np.zeros_like(flat)
-            for shrink in np.geomspace(0.9, 1e-12, 100) if flat.any() else ():
-                nearer = np.abs(self._residual(shrink * points, params))
-                fades |= (nearer > 0) & (nearer < 1e-100)
+            if flat.any():
+                for shrink in np.geomspace(0.9, 1e-12, 100):
+                    nearer = np.abs(self._residual(shrink * points, params))
+                    fades |= (nearer > 0) & (nearer < 1e-100)
             return (flat & fades).any(axis=1) | ~np.isfinite(self._residual(points, params)).all(axis=1)
 
     def _brackets(self, low: float, high: float, params: Params) -> AnyArray:
         """With one unknown, a fine scan shows every change of sign and every near miss."""
         powers = np.geomspace(1e-12, 1e15, 1500)
-        grid: list[Any] = [-powers, powers, np.linspace(low, high, 2000) if math.isfinite(high - low) else []]
-        x = np.unique(np.clip(np.concatenate(grid), low, high))[:, None]
+        scan: list[Any] = [-powers, powers, np.linspace(low, high, 2000) if math.isfinite(high - low) else []]
+        x = np.unique(np.clip(np.concatenate(scan), low, high))[:, None]
         f = self._residual(x, params)[:, 0]
         (change,) = np.nonzero(np.sign(f[1:]) * np.sign(f[:-1]) < 0)
         (dip,) = np.nonzero((np.abs(f[1:-1]) < np.abs(f[:-2])) & (np.abs(f[1:-1]) < np.abs(f[2:])))
@@ -131,14 +139,16 @@ class DelayProblem(SteadyProblem):
         return {name: float(value) + 0.0 for name, value in zip(self.names, x, strict=True)}
 
     @cached_property
-    def _kernels(self) -> list[tuple[int, Term, "_Recipe"]]:
+    def _kernels(self) -> list[tuple[int, Term, "_KernelFormula"]]:
         terms = [(row, by_one_lag(term)) for row, term in self._terms]
-        return [(row, part, _Recipe(part, self._arguments)) for row, term in terms for part in _parts(term)]
+        return [
+            (row, part, _KernelFormula(part, self._arguments)) for row, term in terms for part in _parts(term)
+        ]
 
     def linearize(self, x: Vector, params: Params) -> Characteristic:
         values, entries = self._values(x, params), []
-        for row, term, recipe in self._kernels:
-            kernel = recipe.kernel(values)
+        for row, term, formula in self._kernels:
+            kernel = formula.kernel(values)
             if kernel is not None:
                 entries.append(Entry(row, self.names.index(term.name), term.order, kernel))
         if self._flips:
@@ -173,8 +183,19 @@ def _scatter(low: AnyArray, high: AnyArray, random: np.random.Generator) -> AnyA
     return np.where(keep, x, inside)
 
 
+def _near(found: AnyArray, random: np.random.Generator) -> AnyArray:
+    """Starts on and beside the lines through pairs of known states."""
+    count = min(_STARTS, 20 * found.size)
+    first, second = found[random.integers(len(found), size=(2, count))]
+    mixed = first + (second - first) * random.uniform(-0.5, 1.5, (count, 1))
+    return mixed * (1 + random.normal(size=mixed.shape) * 10 ** random.uniform(-3, 0, (count, 1)))
+
+
 def _parts(term: Term) -> list[Term]:
-    """Split an infinite kernel into summands, so that each shows its own rate of decay."""
+    """Split an infinite kernel into summands, so that each shows its own rate of decay.
+
+    `algebra.separate` would not do: it keeps together the summands that all depend on the lag.
+    """
     if not (term.limits and term.limits[0][2].is_infinite):
         return [term]
     factors: dict[sp.Expr, sp.Expr] = {}
@@ -188,47 +209,56 @@ def _parts(term: Term) -> list[Term]:
     return [replace(term, weight=sp.Mul(factor, rest)) for rest, factor in factors.items()]
 
 
-class _Recipe:
-    """Makes the kernel of one term from the values of the state and the parameters."""
+class _KernelFormula:
+    """Makes the kernel of one term from the values of the state and the parameters.
+
+    A distributed one is ``factor * rest(lag) * exp(-decay * lag)``. If the rest is a power of the distance
+    from the shortest lag, it is a gamma kernel, whose transform is known.
+    """
 
     def __init__(self, term: Term, arguments: Sequence[sp.Symbol]) -> None:
-        self.name, self.discrete, self.shape = term.name, not term.limits, None
+        def evaluators(*exprs: sp.Expr) -> list[Callable[..., AnyArray]]:
+            return [evaluator(expr, arguments) for expr in exprs]
+
+        self.name, self.discrete, self.gamma = term.name, not term.limits, []
         if self.discrete:
-            self.numbers = [evaluator(expr, arguments) for expr in (term.weight, term.lag)]
+            self.numbers = evaluators(term.weight, term.lag)
             return
         ((lag, lower, upper),) = term.limits
         factor, rest = term.weight.as_independent(lag, as_Add=False)
         decay = sp.S.Zero
-        for part in sp.Mul.make_args(rest) if upper.is_infinite else ():
-            if isinstance(part, sp.exp) and (line := linear(part.args[0], lag)):
-                factor, decay = factor * sp.exp(line[0]), decay - line[1]
-                rest = sp.Mul(*(other for other in sp.Mul.make_args(rest) if other != part))
-        base, power = (lag - lower, sp.S.Zero) if rest == 1 else rest.as_base_exp()
-        line = linear(base, lag)
-        if upper.is_infinite and line and not power.has(lag) and sp.expand(line[0] + line[1] * lower) == 0:
-            self.shape = [evaluator(expr, arguments) for expr in (line[1], power)]
-        self.numbers = [evaluator(expr, arguments) for expr in (factor, lower, upper, decay)]
-        self.corners = [evaluator(corner, arguments) for corner in corners(rest, lag)]
+        if upper.is_infinite:
+            for part in sp.Mul.make_args(rest):
+                if isinstance(part, sp.exp) and (line := linear(part.args[0], lag)):
+                    factor, decay = factor * sp.exp(line.offset), decay - line.slope
+                    rest = sp.Mul(*(other for other in sp.Mul.make_args(rest) if other != part))
+            base, power = (lag - lower, sp.S.Zero) if rest == 1 else rest.as_base_exp()
+            if (line := linear(base, lag)) and not power.has(lag) and sp.expand(line.at(lower)) == 0:
+                self.gamma = evaluators(line.slope, power)
+        self.numbers = evaluators(factor, lower, upper)
+        self.decay = evaluator(decay, arguments)
+        lines = [linear(g, lag) for g in switches(rest) if g.free_symbols <= {lag, *arguments}]
+        self.corners = evaluators(*(line.root for line in lines if line and line.slope != 0))
         self.function = evaluator(factor * rest, [lag, *arguments])
 
     def kernel(self, values: Sequence[float]) -> Kernel | None:
-        weight, lower, *rest = (float(number(*values)) for number in self.numbers)
+        weight, *lags = (float(number(*values)) for number in self.numbers)
         if not math.isfinite(weight):
             raise ModelError(
                 f"the equations have no derivative in {self.name} at this equilibrium, so no roots"
             )
-        if weight == 0 or (rest and lower == rest[0]):
+        if weight == 0 or (not self.discrete and lags[0] == lags[1]):
             return None
-        if min([lower, *rest[:1]]) < 0:
+        if min(lags) < 0:
             raise ModelError(
                 f"{self.name} is needed in the future at this equilibrium; a delay cannot be negative"
             )
         if self.discrete:
-            return Point(weight, lower)
-        upper, decay = rest
-        if self.shape:
-            slope, power = (float(number(*values)) for number in self.shape)
+            return Point(weight, lags[0])
+        (lower, upper), decay = lags, float(self.decay(*values))
+        if self.gamma:
+            slope, power = (float(number(*values)) for number in self.gamma)
             return Gamma(weight * slope**power * math.exp(-decay * lower), power, decay, lower)
         inner = [float(corner(*values)) for corner in self.corners]
-        edges = np.unique(np.clip([lower, upper, *inner], min(lower, upper), max(lower, upper)))
+        edges = np.unique(np.clip([lower, upper, *inner], min(lags), max(lags)))
         return Damped(lambda s: np.sign(upper - lower) * self.function(s, *values), edges, decay)

@@ -1,6 +1,7 @@
 """From a renewal equation's formulas to the collocation stepper and a `Solution`."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -8,11 +9,11 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.collocate.functionals import General, Product, Setting, is_linear, warn_of, with_slopes
-from fde.equations.leibniz import in_lags
-from fde.errors import ModelError, SolverError
+from fde.equations.collocate.functionals import General, Limits, Product, Setting, is_linear, with_slopes
+from fde.errors import AccuracyWarning, ModelError, NotReducible, SolverError
 from fde.formulas import TIME, External, bind, breaks, switches, vectorized
-from fde.formulas.algebra import outermost
+from fde.formulas.algebra import outermost, separate
+from fde.formulas.lags import LagIntegral, in_lags
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
 from fde.numerics.mesh import distinct
@@ -22,10 +23,16 @@ from fde.solvers.solution import Solution
 from fde.solvers.volterra.stepper import Equation, Past, Stepper
 from fde.solvers.volterra.toeplitz import solve_convolution
 
-_HIGHEST_BREAK, _MOST_TERMS = 8, 64
+_HIGHEST_BREAK = 8  # a jump in a higher derivative is left to the step size control
+_FINER = 0.03  # kernels and integrals are held to this share of the run's tolerance,
+_FINEST = 2e-14  # but to no less than their rounding
+_FEWEST_FORCED_STEPS = 16  # so that a pulse in the forcing is seen
+_POINTS_PER_STEP = 16  # in the output: the steps are long, and a plot should be smooth
+_FEW_POINTS = 1000  # below this, preparing a `Curve` for fast evaluation does not pay
+_PRESENT, _KERNEL, _SOURCE = range(3)
 
 
-class Plan:
+class SplitEquations:
     """Bound equations split into an outer function and functionals of the past."""
 
     def __init__(self, equations: dict[str, sp.Expr], start: float) -> None:
@@ -52,11 +59,7 @@ class Plan:
             return None
         kernel = sp.zeros(size, size)
         for slot, term in zip(self.slots.values(), self.terms, strict=True):
-            if not isinstance(term, Product) or (term.lower, term.upper, term.since) != (
-                0,
-                math.inf,
-                self.start,
-            ):
+            if not isinstance(term, Product) or term.limits != (0, math.inf, self.start):
                 return None
             factors = sp.Matrix([right.diff(slot) for right in self.rights])
             if factors.has(TIME) or term.timed or term.expr.subs(dict.fromkeys(self.states, 0)) != 0:
@@ -87,77 +90,70 @@ class Plan:
                     raise ModelError(f"{node} looks into the future; a delay must not be negative")
                 self.delays.append(float(lag))
             return self._slot(node, General(node, self.states))
-        integral = in_lags(node)
-        if integral is None or any(limit.has(*self.states, AppliedUndef) for limit in integral.limits[0]):
+        form = in_lags(node)
+        if not form.reads_one_moment:
             return self._slot(node, General(node, self.states))
-        s, lower, upper = integral.limits[0]
+        form = form.from_now()
+        lower, upper = form.lower, form.upper
+        if sp.Tuple(lower, upper).has(*self.states, AppliedUndef):
+            return self._slot(node, General(node, self.states))
         if lower.is_number and upper.is_number and lower >= upper:
             return (
-                -self._term(sp.Integral(integral.function, (s, upper, lower))) if lower > upper else sp.S.Zero
+                -self._term(form._replace(lower=upper, upper=lower).integral) if lower > upper else sp.S.Zero
             )
         if lower.is_number and lower < 0:
             raise ModelError(f"{node} looks into the future; its lags must not be negative")
-        return self._separated(integral, self._limits(lower, upper))
+        try:
+            return self._products(form, self._limits(lower, upper))
+        except NotReducible:
+            rest = form.integrand.xreplace({past: sp.Dummy() for past in form.lookups})
+            additive = not rest.has(*self.states, AppliedUndef)
+            return self._slot(form.integral, General(form.integral, self.states, additive))
 
-    def _limits(self, lower: sp.Expr, upper: sp.Expr) -> tuple[float, float, float] | None:
-        """The shortest and longest lag and the earliest moment, if the limits can be put so."""
+    def _limits(self, lower: sp.Expr, upper: sp.Expr) -> Limits:
         ends = upper.args if isinstance(upper, sp.Min) else (upper,)
         fixed = [float(end) for end in ends if end.is_number]
         moving = [float(TIME - end) for end in ends if (TIME - end).is_number and not end.is_number]
         since = max(moving, default=-math.inf)
         if not lower.is_number or len(fixed + moving) < len(ends) or self.start - since < lower:
-            return None
-        return float(lower), min(fixed, default=math.inf), since
+            raise NotReducible("the limits are neither fixed lags nor a fixed moment")
+        return Limits(float(lower), min(fixed, default=math.inf), since)
 
-    def _separated(self, integral: sp.Integral, limits: tuple[float, float, float] | None) -> sp.Expr:
-        """Write the integrand as a sum of (present) * (kernel in the lag) * (source at the past moment)."""
-        s, moment = integral.limits[0][0], sp.Dummy()
-        pasts = {past: sp.Dummy() for past in integral.function.atoms(AppliedUndef) if past.has(s)}
-        then = {slot: sp.Symbol(past.name) for past, slot in pasts.items()} | {moment: TIME}
-        integrand = integral.function.xreplace(pasts)
+    def _products(self, form: LagIntegral, limits: Limits) -> sp.Expr:
+        """The integral as a sum of terms: a present factor times the `Product` of a kernel and a source."""
+        s, moment = form.lag, sp.Dummy()
+        slots = {past: sp.Dummy() for past in form.lookups}
+        then = {slot: sp.Symbol(past.name) for past, slot in slots.items()} | {moment: TIME}
 
-        def split(term: sp.Expr) -> list[tuple[sp.Expr, sp.Expr, sp.Expr]] | None:
-            parts = [sp.S.One] * 3
-            factors = sp.Mul.make_args(term)
-            for i, factor in enumerate(factors):
-                shifted = factor.xreplace({TIME: moment + s})
-                shifted = sp.expand_mul(shifted) if shifted.has(s) else shifted
-                if not factor.has(s, *then):
-                    parts[0] *= factor
-                elif factor.free_symbols == {s} and not factor.has(AppliedUndef):
-                    parts[1] *= factor
-                elif shifted.free_symbols <= set(then) and not factor.has(AppliedUndef):
-                    parts[2] *= shifted
-                elif isinstance(factor, sp.exp) and all(
-                    pair := factor.exp.as_independent(*then, as_Add=True)
-                ):
-                    return split(sp.Mul(*factors[:i], *map(sp.exp, pair), *factors[i + 1 :]))
-                elif factor.is_Add and len(factor.args) < _MOST_TERMS:
-                    pieces = [split(sp.Mul(*factors[:i], arg, *factors[i + 1 :])) for arg in factor.args]
-                    return None if None in pieces else [x for piece in pieces for x in piece or ()]
-                else:
-                    return None
-            return [(parts[0], parts[1], parts[2].xreplace(then))]
+        def at_moment(part: sp.Expr) -> sp.Expr:
+            shifted = part.xreplace({TIME: moment + s})
+            return sp.expand_mul(shifted) if shifted.has(s) else shifted
 
-        products = split(integrand) if limits else None
-        if (
-            not limits
-            or not products
-            or any(present.has(AppliedUndef, sp.Integral) for present, *_ in products)
-        ):
-            additive = not integrand.has(*self.states, AppliedUndef)
-            return self._slot(integral, General(integral, self.states, additive))
-        return sum(
-            present * self._slot((kernel, source, limits), Product(kernel, source, s, self.states, *limits))
-            for present, kernel, source in products
-        )
+        def kind(part: sp.Expr) -> int | None:
+            if not part.has(s, *then, AppliedUndef, sp.Integral):
+                return _PRESENT
+            if part.free_symbols <= {s} and not part.has(AppliedUndef):
+                return _KERNEL
+            if at_moment(part).free_symbols <= then.keys() and not part.has(AppliedUndef):
+                return _SOURCE
+            if part.is_Add or part.is_Mul or (isinstance(part, sp.exp) and part.has(*then)):
+                return None
+            # The factors of a root or of a branch could be NaN where their product is not.
+            raise NotReducible(f"{part} is left whole")
+
+        total = sp.S.Zero
+        for present, kernel, part in separate(form.integrand.xreplace(slots), kind, 3):
+            source = at_moment(part).xreplace(then)
+            term = Product(kernel, source, s, self.states, limits)
+            total += present * self._slot((kernel, source, limits), term)
+        return total
 
 
 @lru_cache(maxsize=64)
-def _plan(
+def _split(
     equations: tuple[tuple[str, sp.Expr], ...], params: tuple[tuple[str, float], ...], start: float
-) -> Plan:
-    return Plan({name: bind(right, dict(params)) for name, right in equations}, start)
+) -> SplitEquations:
+    return SplitEquations({name: bind(right, dict(params)) for name, right in equations}, start)
 
 
 def _no_history(times: Array) -> Array:
@@ -167,53 +163,65 @@ def _no_history(times: Array) -> Array:
 def solve_renewal(
     equations: dict[str, sp.Expr], params: dict[str, float], options: Options, has_history: bool
 ) -> Solution:
+    """Solve by collocation: on even steps if the equation is a smooth convolution, or else adaptively."""
     t0, t1, history = options.t0, options.t1, options.history
-    plan = _plan(tuple(equations.items()), tuple(params.items()), t0)
-    if plan.convolution and not options.jumps.size:
+    split = _split(tuple(equations.items()), tuple(params.items()), t0)
+    if split.convolution and not options.jumps.size:
         with np.errstate(all="ignore"):
-            curve = solve_convolution(*plan.convolution, t0, t1, options.rtol, options.atol, options.max_step)
+            curve = solve_convolution(
+                *split.convolution, t0, t1, options.rtol, options.atol, options.max_step
+            )
         if curve:
-            return _solution(curve, plan, options, has_history, [], 0)
+            return _solution(curve, split.names, options, has_history, [], 0)
     past = Past(t0, len(equations), history.many if has_history else _no_history)
-    setting = Setting(
-        options, past, max(0.03 * options.rtol, 2e-14), moments=[*options.jumps, *history.breaks]
-    )
-    memories = [term.memory(setting) for term in plan.terms]
-    seeds = [t0, *setting.moments, *(breaks(plan.rights, TIME, t0, t1) if plan.rough else ())]
+    rtol = max(_FINER * options.rtol, _FINEST)
+    setting = Setting(options, past, rtol, moments=[*options.jumps, *history.breaks])
+    functionals = [term.functional(setting) for term in split.terms]
+    seeds = [t0, *setting.moments, *(breaks(split.rights, TIME, t0, t1) if split.rough else ())]
     stops = np.array(seeds)
-    if plan.delays or any(setting.lags):
-        lags = [*setting.lags, *plan.delays]
-        stops = propagate(dict.fromkeys(seeds, 1), lags, t0, t1, _HIGHEST_BREAK, plan.delays)[0]
-    equation = Equation(lambda t, x, terms: plan.right(t, *x, *terms), memories, plan.linear)
+    if split.delays or any(setting.lags):
+        lags = [*setting.lags, *split.delays]
+        stops = propagate(dict.fromkeys(seeds, 1), lags, t0, t1, _HIGHEST_BREAK, split.delays)[0]
+    equation = Equation(lambda t, x, terms: split.right(t, *x, *terms), functionals, split.linear)
     stepper = Stepper(equation, past, options.rtol, options.atol)
 
     def solution() -> Solution:
-        return _solution(past.curve(), plan, options, has_history, stops.tolist(), stepper.rejected)
+        return _solution(past.curve(), split.names, options, has_history, stops.tolist(), stepper.rejected)
 
-    longest = min(options.max_step, (t1 - t0) / (16 if plan.forced else 1))  # so that a pulse is seen
+    longest = min(options.max_step, (t1 - t0) / (_FEWEST_FORCED_STEPS if split.forced else 1))
     try:
         stepper.run(distinct(stops, t0, t1)[1:], options.y0, options.first_step or (t1 - t0) / 4, longest)
     except SolverError as error:
         error.solution = solution() if past.steps else None
         raise
-    warn_of(setting)
+    if setting.error > options.rtol:
+        message = (
+            f"an integral over the past could be computed only to a relative error of {setting.error:.1e}"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return solution()
 
 
 def _solution(
-    curve: Curve, plan: Plan, options: Options, has_history: bool, stops: list[float], rejected: int
+    curve: Curve,
+    names: tuple[str, ...],
+    options: Options,
+    has_history: bool,
+    stops: list[float],
+    rejected: int,
 ) -> Solution:
     end, times = float(curve.edges[-1]), options.t_eval
-    if times is None:  # the steps are long, so points between them make a plot smooth
-        times = np.unique(np.append(curve.edges[:-1, None] + curve.widths[:, None] * np.arange(16) / 16, end))
+    if times is None:
+        shares = np.arange(_POINTS_PER_STEP) / _POINTS_PER_STEP
+        times = np.unique(np.append(curve.edges[:-1, None] + curve.widths[:, None] * shares, end))
     elif end < options.t1:
         times = times[times <= end]
     return Solution(
         times,
-        curve.once(times) if times.size < 1000 else curve(times),
+        curve.once(times) if times.size < _FEW_POINTS else curve(times),
         curve if options.dense_output else None,
         stats={"method": "collocation", "steps": curve.widths.size, "rejected": rejected},
-        names=plan.names,
+        names=names,
         span=(options.t0, end),
         history=options.history if has_history else None,
         breaks=dict.fromkeys([options.t0, *stops], 1),

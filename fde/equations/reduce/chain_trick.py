@@ -5,27 +5,54 @@ For a weight w and any function u of the state, ``z(t) = Integral(w(s) * u(t - s
     z'(t) = Integral(w'(s) * u(t - s), s) + the sum over breaks b of (jump of w at b) * u(t - b).
 
 The derivatives of a piecewise exponential polynomial span a finite space, so these equations close.
+See MacDonald, Time Lags in Biological Models (1978).
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.leibniz import differentiate, in_lags
+from fde.equations.leibniz import differentiate
+from fde.equations.reduce.added import AddedState, ReducedEquations
 from fde.equations.reduce.basis import Basis, Weight, branches, jumps, slope, weight_of
-from fde.equations.reduce.derivation import collected, delayed, substituted, unused
+from fde.equations.reduce.derivation import (
+    Step,
+    characteristic,
+    collected,
+    delayed,
+    equation,
+    rates,
+    substituted,
+    unused,
+)
 from fde.equations.reduce.exponentials import add, integral, neat
-from fde.equations.reduce.memory import Memory
 from fde.equations.reduce.pieces import Grid, with_powers
-from fde.equations.reduce.system import ReducedSystem
 from fde.errors import NotReducible
 from fde.formulas import TIME, names_in, switches
 from fde.formulas.algebra import linear, outermost, separate
+from fde.formulas.lags import in_lags
 from fde.formulas.parser import normalize
 
 _KERNEL, _OUTSIDE, _INSIDE = range(3)
+
+
+class _Source(NamedTuple):
+    """A function of the state, and the lags over which it is integrated. Each has one chain of states."""
+
+    inside: sp.Expr
+    lower: sp.Expr
+    upper: sp.Expr
+
+
+class _Use(NamedTuple):
+    """A term of ``node``: ``outside`` times the integral of a source against ``kernel``."""
+
+    node: sp.Integral
+    kernel: sp.Expr
+    outside: sp.Expr
 
 
 class _Chains:
@@ -36,79 +63,73 @@ class _Chains:
         self.taken = {*equations, *params, *names_in(*equations.values())}
         self.lag = unused("s", self.taken)
         self.conditions: list[sp.Basic] = []
-        self.memories: dict[sp.Symbol, Memory] = {}
+        self.added: dict[sp.Symbol, AddedState] = {}
         self.rates: dict[sp.Symbol, sp.Expr] = {}
-        products: dict[sp.Integral, list[tuple[sp.Expr, sp.Expr, tuple[sp.Expr, ...]]]] = {}
-        for node in outermost(sp.Tuple(*equations.values()), sp.Integral):
-            try:
-                products[node] = self._products(node)
-            except NotReducible as error:
-                raise NotReducible(f"cannot reduce {node}: {error}") from None
-        self.values = dict.fromkeys(products, sp.S.Zero)
-        for source in dict.fromkeys(source for parts in products.values() for *_, source in parts):
-            uses = [
-                (node, *part[:2]) for node, parts in products.items() for part in parts if part[2] == source
-            ]
+        self.values = dict.fromkeys(outermost(sp.Tuple(*equations.values()), sp.Integral), sp.S.Zero)
+        self.uses: dict[_Source, list[_Use]] = {}
+        for node in self.values:
+            with _naming(node):
+                self._separate(node)
+        for source, uses in self.uses.items():
             self._chain(source, uses)
-        self.rights = {name: right.xreplace(self.values) for name, right in equations.items()}
+        self.rights = {sp.Symbol(name): right.xreplace(self.values) for name, right in equations.items()}
 
-    def _products(self, node: sp.Integral) -> list[tuple[sp.Expr, sp.Expr, tuple[sp.Expr, ...]]]:
-        """The integrand as terms (kernel, factor outside, (function remembered, limits))."""
+    def _separate(self, node: sp.Integral) -> None:
+        """Add the terms of an integral to the `uses` of their sources."""
         if len(node.limits) > 1 or node.function.has(sp.Integral):
             raise NotReducible("it holds another integral; give that one an equation of its own")
         if any(f.name.endswith("'") for f in node.atoms(AppliedUndef)):
             raise NotReducible("it holds a derivative; integrate it by parts first")
-        s = self.lag
-        standard = in_lags(node) or node
-        variable, lower, upper = standard.limits[0]
-        function, conditions = with_powers(standard.function.xreplace({variable: s}), s, self.params)
+        s, form = self.lag, in_lags(node, self.lag)
+        integrand, _, lower, upper, _ = form.from_now() if form.reads_one_moment else form
+        integrand, conditions = with_powers(integrand, s, self.params)
         self.conditions += conditions
         if lower.has(TIME) or linear(upper, TIME) not in ((0, upper), (1, upper - TIME)):
             raise NotReducible("its limits must be fixed lags, or run from a fixed time up to t")
         if names_in(lower, upper) & {x.name for x in self.states}:
             raise NotReducible("its limits depend on the state")
 
-        def then(part: sp.Basic) -> sp.Basic:
-            times = {f: f.func(*(sp.expand_mul(x) for x in f.args)) for f in part.atoms(AppliedUndef)}
-            return part.xreplace(times).xreplace({TIME: TIME + s})
+        at_no_lag = {TIME: TIME + s}
 
         def kind(part: sp.Basic) -> int | None:
             if not part.has(TIME, *self.states):
                 return _KERNEL
             if not part.has(s):
                 return _OUTSIDE
-            return None if part.has(*self.states) or then(part).has(s) else _INSIDE
+            return None if part.has(*self.states) or part.xreplace(at_no_lag).has(s) else _INSIDE
 
         merged: dict[tuple[sp.Expr, sp.Expr], sp.Expr] = {}
-        for product in separate(function, kind, 3):
-            scale, inside = normalize(then(product[_INSIDE])).as_independent(TIME, *self.states, as_Add=False)
-            key = product[_OUTSIDE], inside
-            merged[key] = merged.get(key, sp.S.Zero) + scale * product[_KERNEL]
-        return [(kernel, outside, (inside, lower, upper)) for (outside, inside), kernel in merged.items()]
+        for kernel, outside, inside in separate(integrand, kind, 3):
+            present = normalize(inside.xreplace(at_no_lag))
+            scale, present = present.as_independent(TIME, *self.states, as_Add=False)
+            merged[outside, present] = merged.get((outside, present), sp.S.Zero) + scale * kernel
+        for (outside, inside), kernel in merged.items():
+            self.uses.setdefault(_Source(inside, lower, upper), []).append(_Use(node, kernel, outside))
 
-    def _chain(self, source: tuple[sp.Expr, ...], uses: list[tuple[sp.Integral, sp.Expr, sp.Expr]]) -> None:
+    def _chain(self, source: _Source, uses: list[_Use]) -> None:
+        """Add the states of one source, and their equations."""
         inside, lower, upper = source
         growing = upper.has(TIME)
         basis = Basis(
             lambda atom: atom.term.exponent,
-            lambda _: unused(f"z{len(self.memories) + len(basis.weights) + 1}", self.taken),
+            lambda _: unused(f"z{len(self.added) + len(basis.weights) + 1}", self.taken),
             normalize=False,
         )
-        kernels, end = [kernel for _, kernel, _ in uses], sp.oo if growing else upper
-        node = uses[0][0]
-        try:
-            grid = Grid(kernels, self.lag, lower, end, self.params)
-            if not grid.points[0] <= grid.points[-1] or grid.points[0] < 0:
+        kernels = [use.kernel for use in uses]
+        with _naming(uses[0].node):
+            grid = Grid(kernels, self.lag, lower, sp.oo if growing else upper, self.params)
+            if not 0 <= grid.points[0] <= grid.points[-1]:
                 raise NotReducible("its lags must rise from zero or above")
-            for node, kernel, outside in uses:
+            if growing and lower != 0 and any(map(switches, kernels)):
+                raise NotReducible("put its shortest lag in the kernel, and start from 0")
+        for node, kernel, outside in uses:
+            with _naming(node):
                 pieces = grid.kernels(kernel)
                 if inside == 1 and not growing:
                     total = neat(add(*(integral(k, *grid.edges[i : i + 2]) for i, k in enumerate(pieces))))
                 else:
                     total = basis.express(weight_of(None, pieces))
-                self.values[node] += outside * total
-        except NotReducible as error:
-            raise NotReducible(f"cannot reduce {node}: {error}") from None
+            self.values[node] += outside * total
         self.conditions += grid.conditions
 
         def rate(weight: Weight) -> sp.Expr:
@@ -116,56 +137,90 @@ class _Chains:
             for (_, edge), jump in jumps(weight, grid).items():
                 lag = grid.edges[edge]
                 term = jump * delayed(inside, lag, self.states)
-                begun = sp.Lt(TIME, TIME - upper + lag) if growing and lag != lower else False
-                total += sp.Piecewise((0, begun), (term, True))
+                too_early = sp.Lt(TIME, TIME - upper + lag) if growing and lag != lower else False
+                total += sp.Piecewise((0, too_early), (term, True))
             return total
 
-        if growing and lower != 0 and any(map(switches, kernels)):
-            raise NotReducible(f"cannot reduce {node}: put its shortest lag in the kernel, and start from 0")
         basis.close(self.rates, rate)
         for state, weight in basis.weights.items():
             kernel = grid.formula(branches(weight, grid)[None])
             last = grid.edges[max(atom.piece for atom in weight) + 1]
             past = delayed(inside, self.lag, self.states)
-            self.memories[state] = Memory(
+            self.added[state] = AddedState(
                 kernel, past, self.lag, lower, upper if growing else last, last != sp.oo
             )
 
+    def reduced(
+        self, rights: Mapping[sp.Symbol, sp.Expr], formulas: dict[sp.Symbol, sp.Expr]
+    ) -> ReducedEquations:
+        equations = {x.name: normalize(right) for x, right in rights.items()}
+        return ReducedEquations(equations, self.added, formulas, list(dict.fromkeys(self.conditions)))
 
-def reduce_system(system: Any) -> ReducedSystem:
-    """A `System` with added states in place of its integrals, or `NotReducible`."""
-    chains = _Chains(system.equations, system.params)
-    rates = {sp.Symbol(name): right for name, right in chains.rights.items()} | chains.rates
-    return ReducedSystem(system, rates, chains.memories, {}, chains.conditions)
+
+@contextmanager
+def _naming(node: sp.Integral) -> Iterator[None]:
+    """Say in which integral an obstacle was met."""
+    try:
+        yield
+    except NotReducible as error:
+        raise NotReducible(f"cannot reduce {node}: {error}") from None
 
 
-def reduce_renewal(renewal: Any) -> ReducedSystem:
-    """A `System` without integrals for a `Renewal`'s unknowns and some added states, or `NotReducible`.
+def reduce_system(equations: Mapping[str, sp.Expr], params: Mapping[str, float]) -> ReducedEquations:
+    """Differential equations with added states in place of their integrals, or `NotReducible`."""
+    chains = _Chains(equations, params)
+    return chains.reduced(chains.rights | chains.rates, {})
+
+
+def reduce_renewal(equations: Mapping[str, sp.Expr], params: Mapping[str, float]) -> ReducedEquations:
+    """Differential equations without integrals for renewal equations, or `NotReducible`.
 
     Each unknown is differentiated, and takes the place of an added state in which it is linear.
     """
-    chains = _Chains(renewal.equations, renewal.params)
-    formulas = {sp.Symbol(name): right for name, right in chains.rights.items()}
-    for _ in formulas:
+    chains = _Chains(equations, params)
+    formulas = _explicit(chains.rights, chains.rates)
+    rights = {x: differentiate(right, chains.rates, params) for x, right in formulas.items()} | chains.rates
+    relations = {x: right - x for x, right in formulas.items()}
+    for x in formulas:
+        for z in chains.rates:
+            line = linear(relations[x], z)
+            if line and line.slope != 0 and not line.slope.has(TIME, *rights):
+                change, states = {z: line.root}, list(rights)
+                rights = {y: substituted(right, change, states) for y, right in rights.items() if y != z}
+                relations = {y: relation.xreplace(change) for y, relation in relations.items()}
+                break
+    return chains.reduced({x: collected(right, rights) for x, right in rights.items()}, formulas)
+
+
+def _explicit(formulas: dict[sp.Symbol, sp.Expr], added: Collection[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+    """The unknowns as continuous formulas in the ``added`` states alone."""
+    for _ in range(len(formulas)):
         formulas = {x: right.xreplace(formulas) for x, right in formulas.items()}
         if any(right.has(x) for x, right in formulas.items()):
             break
     for x, right in formulas.items():
-        rough = [switch for switch in switches(right) if switch.has(*chains.rates)]
-        for term in [*right.atoms(AppliedUndef), *right.free_symbols & set(formulas)]:
-            raise NotReducible(f"cannot reduce the equation for {x}: {term} stands outside every integral")
+        if left := [*right.atoms(AppliedUndef), *right.free_symbols & set(formulas)]:
+            raise NotReducible(f"cannot reduce the equation for {x}: {left[0]} stands outside every integral")
+        rough = [switch for switch in switches(right) if switch.has(*added)]
         if rough and right.has(sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.Mod):
             raise NotReducible(f"cannot reduce the equation for {x}: it may jump where {rough[0]} is zero")
-    rates = {x: differentiate(right, chains.rates, renewal.params) for x, right in formulas.items()}
-    rates |= chains.rates
-    relations = {x: right - x for x, right in formulas.items()}
-    for x in formulas:
-        lines = {z: linear(relations[x], z) for z in chains.rates if z in rates and relations[x].has(z)}
-        fit = [(z, line) for z, line in lines.items() if line and not line[0].has(TIME, *rates)]
-        if fit:
-            z, (factor, offset) = fit[0]
-            change = {z: -offset / factor}
-            rates = {y: substituted(rate, change, list(rates)) for y, rate in rates.items() if y != z}
-            relations = {y: relation.xreplace(change) for y, relation in relations.items()}
-    rates = {x: collected(rate, rates) for x, rate in rates.items()}
-    return ReducedSystem(renewal, rates, chains.memories, formulas, chains.conditions)
+    return formulas
+
+
+def derivation_steps(original: Mapping[str, sp.Expr], reduced: ReducedEquations) -> list[Step]:
+    """The way from the original equations to the reduced ones, for a reader."""
+    model = [equation(x, original[x.name]) for x in reduced.formulas] or rates(original)
+    integrals = [equation(z, state.integral) for z, state in reduced.added.items()]
+    start = "Each added state starts at the value of its integral over the history."
+    if reduced.formulas:
+        start += " Each unknown starts at the value of its own equation."
+    note = "An added state over a finite range adds a root, its kernel's exponent, that is not the model's."
+    return [
+        Step(
+            "Assumptions", "Each kernel is piecewise an exponential polynomial.", model + reduced.conditions
+        ),
+        Step("Kernel", "Each exponent gives a chain of integrals, closed under differentiation.", integrals),
+        Step("Reduced system", "Each jump of a kernel leaves a discrete delay.", rates(reduced.equations)),
+        Step("Initial data", start, [equation(*item) for item in reduced.formulas.items()]),
+        characteristic(reduced.equations, note if reduced.has_windows else ""),
+    ]

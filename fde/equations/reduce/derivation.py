@@ -15,9 +15,9 @@ from sympy.printing.str import StrPrinter
 from fde.equations.reduce.exponentials import add, neat
 from fde.formulas import TIME, names_in
 
-_DIGITS = 12
-_TERMS_PER_ROW = 4
-_LARGEST_MATRIX = 6
+_DIGITS = 12  # so that rounding does not show
+_TERMS_PER_ROW = 4  # of a long sum, to fit the width of a page
+_LARGEST_MATRIX = 6  # that is still readable when written out
 
 
 def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:

@@ -20,8 +20,8 @@ from fde.errors import NotReducible
 from fde.formulas import External
 from fde.formulas.algebra import MAX_DEGREE, MAX_TERMS, linear
 
-_SMALL = 60
-_ROUNDING = 1e-13
+_SMALL = 60  # operations in an expression that sympy still rewrites quickly
+_ROUNDING = 1e-13  # a sum below this share of its parts has cancelled
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -165,8 +165,9 @@ def antiderivative(kernel: Kernel) -> Kernel:
             if term.exponent == ONE.exponent:
                 done.append((Term(term.power + 1), c / (term.power + 1)))
                 continue
-            step = [(term, c / term.rate)] if term.frequency == 0 else []
-            if not step:
+            if term.frequency == 0:
+                step = [(term, c / term.rate)]
+            else:
                 c, turn = c / (term.rate**2 + term.frequency**2), -1 if term.sine else 1
                 step = [(term, c * term.rate), (replace(term, sine=not term.sine), c * turn * term.frequency)]
             done += step
@@ -204,7 +205,7 @@ def expand(expr: sp.Expr, x: sp.Symbol) -> Kernel:
     if isinstance(expr, sp.exp | sp.sin | sp.cos | sp.sinh | sp.cosh) and (line := linear(expr.args[0], x)):
         return _elementary(expr.func, *line)
     if expr.is_Pow and not expr.base.has(x) and (line := linear(expr.exp, x)):
-        return {Term(0, line[0] * sp.log(expr.base)): expr.base ** line[1]}
+        return {Term(0, line.slope * sp.log(expr.base)): expr.base**line.offset}
     if expr.is_Pow and not expr.exp.has(x):
         base, power = expand(expr.base, x), neat(expr.exp)
         if len(base) == 1 and not (term := next(iter(base))).power and term.frequency == 0:

@@ -1,4 +1,4 @@
-"""Cutting a formula into pieces without branches, and into products of separate factors."""
+"""Cutting a formula into pieces without branches."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,15 +7,16 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
-from sympy.core.relational import Relational
 
 from fde.equations.reduce.exponentials import Kernel, Term, expand, neat
 from fde.errors import NotReducible
 from fde.formulas import External, Table, as_piecewise, bind, breaks, switches, vectorized
 from fde.formulas.algebra import linear
+from fde.numerics.mesh import SAME_POINT
 
-MAX_PIECES = 300
-_DRAWS = 4_000
+MAX_PIECES = 300  # each break becomes a delay of the reduced system
+_DRAWS = 4_000  # of stand-in values for symbolic breaks, among which to find the order that they suggest
+_INSIDE = 0.618  # the share of a piece at which its branch is read: off the round numbers where ties lie
 
 
 class Grid:
@@ -61,7 +62,7 @@ class Grid:
         return float(bind(expr, self.values))
 
     def _same(self, first: sp.Expr, second: sp.Expr) -> bool:
-        return math.isclose(self.number(first), self.number(second), rel_tol=1e-13)
+        return math.isclose(self.number(first), self.number(second), rel_tol=SAME_POINT)
 
     def _edges(self, formula: sp.Expr, lower: sp.Expr, upper: sp.Expr) -> list[sp.Expr]:
         edges = []
@@ -70,7 +71,7 @@ class Grid:
                 continue
             line = linear(switch, self.x)
             if line and not switch.has(AppliedUndef):
-                edges.append(neat(-line[1] / line[0]))
+                edges.append(neat(line.root))
                 continue
             finite = upper.is_number and upper != sp.oo
             periodic = switch.has(sp.sin, sp.cos, sp.tan) and not finite
@@ -90,10 +91,10 @@ class Grid:
             for _, condition in node.args:
                 starts: list[sp.Expr] = []
                 ends: list[sp.Expr] = []
-                for side in condition.atoms(Relational):
-                    line = linear(side.gts - side.lts, self.x) if hasattr(side, "gts") else None
-                    if line and line[0].is_number and line[0] != 0:
-                        (starts if line[0] > 0 else ends).append(neat(-line[1] / line[0]))
+                for side in condition.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
+                    line = linear(side.gts - side.lts, self.x)
+                    if line and line.slope.is_number and line.slope != 0:
+                        (starts if line.slope > 0 else ends).append(neat(line.root))
                 within = [(p, q) for p in starts for q in ends]
                 pairs += [(q, p) for p, q in within] if isinstance(condition, sp.Or) else within
                 pairs += [(p, q) for p in below[-1:] for q in ends]
@@ -103,10 +104,10 @@ class Grid:
         return pairs
 
     def _choose(self, edges: list[sp.Expr], wishes: list[tuple[sp.Expr, sp.Expr]]) -> None:
-        free = {s: None for e in edges for s in sorted(e.free_symbols, key=str) if s.name not in self.values}
-        if not free:
+        """Give stand-in values to the free symbols, so that most of the pairs in ``wishes`` rise."""
+        symbols = sorted({s for e in edges for s in e.free_symbols if s.name not in self.values}, key=str)
+        if not symbols:
             return
-        symbols = sorted(free, key=str)
         rng = np.random.default_rng(0)
         draws = rng.random((len(symbols), _DRAWS)) * 10 ** rng.uniform(-2, 3, _DRAWS)
         draws[:, : _DRAWS // 2].sort(axis=0)
@@ -117,7 +118,9 @@ class Grid:
     def branch(self, expr: sp.Expr, piece: int) -> sp.Expr:
         """What a formula is on one interval."""
         left, right = self.points[piece : piece + 2]
-        inside = {self.x: sp.Float(left + 0.618 * (right - left) if right < math.inf else left + 1.618)}
+        inside = {
+            self.x: sp.Float(left + _INSIDE * (right - left) if right < math.inf else left + 1 + _INSIDE)
+        }
 
         def there(node: sp.Basic) -> sp.Basic:
             return bind(node.xreplace(inside), self.values)
@@ -140,7 +143,9 @@ class Grid:
             if isinstance(node, sp.Mod):
                 return pick(node.args[0]) - node.args[1] * there(sp.floor(node.args[0] / node.args[1]))
             if isinstance(node, External) and isinstance(node.function, Table):
-                return _cell(node.function, node.arguments[0], *(float(there(x)) for x in node.arguments))
+                return _table_entry(
+                    node.function, node.arguments[0], *(float(there(x)) for x in node.arguments)
+                )
             return node.func(*map(pick, node.args))
 
         return pick(expr)
@@ -159,7 +164,7 @@ class Grid:
         return sp.Piecewise(*branches, (pieces[-1], True), evaluate=False)
 
 
-def _cell(table: Table, argument: sp.Expr, age: float, time: float) -> sp.Expr:
+def _table_entry(table: Table, argument: sp.Expr, age: float, time: float) -> sp.Expr:
     group = int(np.searchsorted(table.ages, age, side="right")) - 1
     if not 0 <= group < table.values.shape[1]:
         return sp.S.Zero

@@ -1,15 +1,19 @@
-"""Integrals over the past, as the stepper needs them."""
+"""Integrals over the past, as the `Functional` that the stepper needs."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from fde.numerics.arrays import Array
-from fde.numerics.panels import GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, rounding
+from fde.numerics.panels import EXTEND, GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, rounding
 from fde.numerics.piecewise import Curve
+from fde.solvers.volterra.stepper import PROBE_WEIGHT, UNDERFLOW
 
 # From times and states to the values of g and its derivatives by the states.
 Source = Callable[[Array, Array], tuple[Array, Array]]
+
+_MERGE_EVERY = 8  # steps, so that the search for panels to merge costs little
+_FADED = 1e-3  # g is resolved relative to no less than this share of its largest value so far
 
 
 class Convolution:
@@ -43,12 +47,14 @@ class Convolution:
             pass
 
     def begin(self, start: float, width: float) -> None:
+        """Weigh each panel of the past, and last the trial step, as seen from each of the step's points."""
         self.end = start + width
         lags = (start - self.edges) + width * POINTS[:, None]
         widths = np.append(self.edges[1:] - self.edges[:-1], width)
         far, near = lags, np.concatenate([lags[:, 1:], np.zeros((POINTS.size, 1))], axis=1)
         first, last = self.mesh.searchsorted(near, side="right"), self.mesh.searchsorted(far)
         felt = (last > 0) & (first < self.mesh.size)
+        # One Gauss rule does for a panel over whose lags the kernel is smooth. The others are cut.
         whole = felt & ((last <= first) | ((last == first + 1) & (widths <= self.widest[first])))
         whole[:, -1] = False
         weights = np.zeros((*lags.shape, ORDER))
@@ -72,6 +78,7 @@ class Convolution:
         lower = np.maximum(self.mesh[piece - 1], near[pair])
         length = (np.minimum(self.mesh[piece], far) - lower)[:, None]
         lags = lower[:, None] + length * NODES
+        # `GAUSS.basis` written out, so that its largest array is filled in place and never scaled.
         terms = ((far[:, None] - lags) / widths[pair, None])[..., None] - NODES
         terms += 1e-30
         np.reciprocal(terms, out=terms)
@@ -88,9 +95,9 @@ class Convolution:
             return 0.0
         values = self.source(times, x)[0]
         self.trial, width = values[:ORDER], self.end - self.edges[-1]
-        defect = 0.1 * (values[ORDER:] - _PROBES @ self.trial)
+        defect = PROBE_WEIGHT * (values[ORDER:] - self.trial @ EXTEND[:, ORDER:])
         error = np.abs(np.append(self.trial @ TAIL, defect)).max() - rounding(values, self.end, width)
-        size = max(np.abs(values).max(), 1e-3 * self.size, 1e-290)
+        size = max(np.abs(values).max(), _FADED * self.size, UNDERFLOW)
         return float(max(error, 0) / size)
 
     def accept(self) -> None:
@@ -98,7 +105,7 @@ class Convolution:
         self.edges = np.append(self.edges[forgotten:], self.end)
         self.values = np.concatenate([self.values[forgotten:], self.trial[None]])
         self.size = max(self.size, np.abs(self.trial).max())
-        if len(self.values) % 8 == 0:
+        if len(self.values) % _MERGE_EVERY == 0:
             while self._merge():
                 pass
 
@@ -119,10 +126,7 @@ class Convolution:
         return True
 
 
-_PROBES = GAUSS.basis(POINTS[ORDER:])
-
-
-class Functional:
+class Recomputed:
     """Any functional, as ``function(times, x, earliest, latest)`` with the past read between those moments.
 
     If it is ``additive`` over moments, the part before the step is computed once for each step.

@@ -3,6 +3,7 @@
 On each step the solution is a polynomial that meets the equation at the Gauss nodes. That is the
 differentiated, retarded equation integrated once with its constant fixed by the renewal equation, so
 the first value is the renewal equation's own and the retarded equation's extra mode never enters.
+See Brunner, Collocation Methods for Volterra Integral and Related Functional Equations (2004).
 """
 
 import math
@@ -18,7 +19,19 @@ from fde.numerics.mesh import resolution
 from fde.numerics.panels import EXTEND, GAUSS, ORDER, POINTS, TAIL, rounding
 from fde.numerics.piecewise import Curve
 
-_ITERATIONS, _MOST_STEPS = 40, 200_000
+UNDERFLOW = 1e-290  # below this, doubles lose their relative accuracy
+PROBE_WEIGHT = 0.1  # a polynomial is about ten times further off at a step's ends than between its nodes
+NEAR_ZERO = 0.03  # a step through zero is held to rtol of this share of its largest value
+
+_ITERATIONS = 40  # of Newton's method, which is a fixed-point iteration for a functional without slopes
+_CONVERGED = 0.01  # a correction of this share of the tolerance ends it
+_MOST_STEPS = 200_000
+_ROUNDING = 2e-14  # of a sum over a step's nodes
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.78, 0.25, 4.0  # for the next step; 0.78**14 aims at 3% of rtol
+_NARROWEST = 1e-20  # share of the run: near t = 0, rounding sets no limit to halving
+_FLEETING = 1e-6  # the error of a step shorter than this share of the run counts in proportion
+# The solution blows up if it grows over so many shrinking steps, down to this share of the time.
+_BLOW_UP_STEPS, _BLOW_UP_WIDTH = 8, 1e-10
 
 
 class Past:
@@ -43,17 +56,18 @@ class Past:
         early = times < edges[0]
         if early.any():
             result[:, early] = self.history(times[early])
-        late = times[~early]
+        late = times[~early]  # `Curve.once` would copy the whole buffer at every call
         step = edges[1:-1].searchsorted(late, side="right")
         weights = GAUSS.basis((late - edges[step]) / (edges[step + 1] - edges[step]))
         result[:, ~early] = np.einsum("ipk,pk->ip", self.values[:, step], weights)
         return result
 
     def curve(self) -> Curve:
+        """The accepted steps."""
         return Curve(self.edges[: self.steps + 1].copy(), self.values[:, : self.steps].copy())
 
 
-class Memory(Protocol):
+class Functional(Protocol):
     """One functional of the past. Arrays end with an axis over a step's `POINTS`."""
 
     def begin(self, start: float, width: float) -> None:
@@ -77,7 +91,7 @@ class Equation:
     """
 
     right: Callable[[Array, Array, Array], tuple[Array, Array]]
-    memories: Sequence[Memory]
+    functionals: Sequence[Functional]
     linear: bool
 
 
@@ -104,30 +118,31 @@ class Stepper:
         retried = False
         for stop in breaks.tolist():
             while t < stop:
-                least = max(resolution(t), 1e-20 * span)
+                least = max(resolution(t), _NARROWEST * span)
                 parts = math.ceil((stop - t) / min(max(1.05 * step, least), max_step))
                 end = stop if parts <= 1 else t + (stop - t) / parts
                 width = end - t
                 with np.errstate(all="ignore"):
                     x, excess, error = self._attempt(t, end, guess)
-                factor = min(max(0.78 * (excess + 1e-300) ** (-1 / (ORDER - 2)), 0.25), 4.0)
-                if excess > 1 and (width > 2 * least or math.isinf(excess)):
-                    if width <= 2 * least:
-                        raise SolverError(_STUCK.format(t), time=t)
+                factor = _SAFETY * (excess + UNDERFLOW) ** (-1 / (ORDER - 2))
+                factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+                if math.isinf(excess) and width <= 2 * least:
+                    raise SolverError(_STUCK.format(t), time=t)
+                if excess > 1 and width > 2 * least:
                     step, retried = width * min(factor, 0.4 if retried else 0.7), True
                     self.rejected += 1
                     continue
                 growing = np.abs(x[:, -1]).max() > 1.01 * np.abs(guess).max()
-                surge = (surge + (width < last)) * growing
-                if surge > 8 and width < 1e-10 * max(abs(t), t - start):
+                surge = surge + (width < last) if growing else 0
+                if surge > _BLOW_UP_STEPS and width < _BLOW_UP_WIDTH * max(abs(t), t - start):
                     raise SolverError(f"the solution blows up at t = {end:.9g}", time=t)
                 if self.past.steps > _MOST_STEPS:
                     raise SolverError(f"too many steps before t = {t:g}; loosen the tolerance", time=t)
                 self.past.propose(end, x[:, :ORDER])
                 self.past.accept()
-                for memory in self.equation.memories:
-                    memory.accept()
-                self.error = max(self.error, error * min(1, 1e6 * width / span))
+                for functional in self.equation.functionals:
+                    functional.accept()
+                self.error = max(self.error, error * min(1, width / (_FLEETING * span)))
                 self.mean_error += min(error, self.rtol) * width / span
                 wanted = width * (min(factor, 1) if retried else max(factor, 0.8))
                 step = max(step, wanted) if parts <= 1 and factor > 1 else wanted
@@ -137,44 +152,48 @@ class Stepper:
 
     def _attempt(self, start: float, end: float, guess: Array) -> tuple[Array, float, float]:
         """The solution on a step, its error over the tolerance, and its relative error."""
-        width, memories, size = end - start, self.equation.memories, self.past.size
+        width, functionals, size = end - start, self.equation.functionals, self.past.size
         times, unknowns = start + width * POINTS, size * ORDER
         x, before = guess[:, None] + np.zeros(POINTS.size), math.inf
-        for memory in memories:
-            memory.begin(start, width)
+        for functional in functionals:
+            functional.begin(start, width)
         for iteration in range(_ITERATIONS):
             self.past.propose(end, x[:, :ORDER])
-            found = [memory.evaluate(times, x) for memory in memories]
-            terms = np.array([value for value, _ in found]).reshape(-1, POINTS.size)
-            right, slopes = self.equation.right(times, x, terms)
-            matrix = self._own - slopes[:, :size].transpose(0, 2, 1)[..., None] * EXTEND.T[:, None, :]
-            for k, (_, derivative) in enumerate(found):
-                if derivative is not None:
-                    matrix -= slopes[:, size + k, :, None, None] * derivative
-            residual = right - x
+            residual, matrix, gross = self._linearized(times, x)
             try:
                 change = np.linalg.solve(matrix[:, :ORDER].reshape(unknowns, -1), residual[:, :ORDER].ravel())
             except np.linalg.LinAlgError:
                 break
             x = x + change.reshape(size, ORDER) @ EXTEND
             sizes = np.abs(x)
-            # Where large terms cancel, their rounding limits the accuracy.
-            gross = np.fmax.reduce(np.abs(slopes[:, size:] * terms).reshape(size, -1), axis=1, initial=0)
-            scale = np.maximum(sizes.min(axis=1), 0.03 * sizes.max(axis=1)) + 1e-290
-            allowed = self.atol + self.rtol * scale + 2e-14 * (gross + sizes.max(axis=1))
+            scale = np.maximum(sizes.min(axis=1), NEAR_ZERO * sizes.max(axis=1)) + UNDERFLOW
+            allowed = self.atol + self.rtol * scale + _ROUNDING * (gross + sizes.max(axis=1))
             moved = (np.abs(change).reshape(size, ORDER).max(axis=1) / allowed).max()
-            if not moved < (2 * before if iteration > 3 else math.inf):
+            if not moved < (2 * before if iteration > 3 else math.inf):  # it diverges, or is NaN
                 break
-            if self.equation.linear or moved < 0.01 or before <= moved < 1:
+            if self.equation.linear or moved < _CONVERGED or before <= moved < 1:
                 defect = (residual - matrix.reshape(size, -1, unknowns) @ change)[:, ORDER:]
-                error = np.abs(np.hstack([x[:, :ORDER] @ TAIL, 0.1 * defect])).max(axis=1)
+                error = np.abs(np.hstack([x[:, :ORDER] @ TAIL, PROBE_WEIGHT * defect])).max(axis=1)
                 error = np.maximum(error - rounding(x, end, width), 0)
                 excess = float((error / allowed).max())
-                for memory in memories:
-                    excess = max(excess, memory.roughness(times, x) / self.rtol)
-                return x, excess if excess == excess else math.inf, float((error / scale).max())
+                for functional in functionals:
+                    excess = max(excess, functional.roughness(times, x) / self.rtol)
+                return x, math.inf if math.isnan(excess) else excess, float((error / scale).max())
             before = moved
         return x, math.inf, math.inf
+
+    def _linearized(self, times: Array, x: Array) -> tuple[Array, Array, Array]:
+        """F - x; minus its derivative by the nodes' values; and F's largest term, which sets its rounding."""
+        size = self.past.size
+        found = [functional.evaluate(times, x) for functional in self.equation.functionals]
+        terms = np.array([value for value, _ in found]).reshape(-1, POINTS.size)
+        right, slopes = self.equation.right(times, x, terms)
+        matrix = self._own - slopes[:, :size].transpose(0, 2, 1)[..., None] * EXTEND.T[:, None, :]
+        for k, (_, derivative) in enumerate(found):
+            if derivative is not None:
+                matrix -= slopes[:, size + k, :, None, None] * derivative
+        gross = np.fmax.reduce(np.abs(slopes[:, size:] * terms).reshape(size, -1), axis=1, initial=0)
+        return right - x, matrix, gross
 
 
 _STUCK = (

@@ -1,7 +1,8 @@
 """The same collocation on even steps, for x = g + K * x with smooth g and K.
 
 There the weights depend only on how many steps apart two panels lie, so they are computed once, and
-long runs sum the past by blocked FFT.
+long runs sum the past by blocked FFT, after Hairer, Lubich and Schlichte, Fast numerical solution of
+nonlinear Volterra convolution equations (1985).
 """
 
 import math
@@ -14,8 +15,13 @@ from fde.numerics.adapt import fit
 from fde.numerics.arrays import Array
 from fde.numerics.panels import GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, checks
 from fde.numerics.piecewise import Curve
+from fde.solvers.volterra.stepper import NEAR_ZERO, UNDERFLOW
 
-_FEWEST, _MOST, _BLOCK = 16, 2**14, 64
+_FEWEST = 16  # steps, so that a pulse is seen
+_MOST = 2**14  # steps times entries of K: their weights take 34 MB
+_BLOCK = 64  # recent steps, which are summed directly
+_FLOOR = 1e-4  # the kernel is resolved relative to no less than this share of its peak
+_FAR_OFF = 1e3  # times the tolerance, where the error no longer tells how many steps are needed
 
 
 @cache
@@ -28,11 +34,8 @@ def _products() -> Array:
     parts = []
     for first, length, shift in ((0, node, 0), (node, 1 - node, 1)):
         moments = first + length * NODES
-        parts.append(
-            np.einsum(
-                "iqk,iqj,iq->kij", GAUSS.basis(node - moments + shift), GAUSS.basis(moments), length * WEIGHTS
-            )
-        )
+        of_kernel, of_solution = GAUSS.basis(node - moments + shift), GAUSS.basis(moments)
+        parts.append(np.einsum("iqk,iqj,iq->kij", of_kernel, of_solution, length * WEIGHTS))
     return np.concatenate(parts[::-1]).reshape(2 * ORDER, -1)
 
 
@@ -53,30 +56,27 @@ def solve_convolution(
         lags = width * (np.arange(steps)[:, None] + POINTS)
         k, g = kernel(lags), forcing(start + lags)
         sizes = np.abs(k).max(axis=-1)
-        excess = (
-            np.abs(k @ checks()).max(axis=-1) / (rtol * sizes + 1e-4 * rtol * sizes.max() + 1e-290)
-        ).max()
+        allowed = rtol * (sizes + _FLOOR * sizes.max()) + UNDERFLOW
+        excess = (np.abs(k @ checks()).max(axis=-1) / allowed).max()
         if excess <= 1:
             x = _march(k[..., :ORDER] * width, g[..., :ORDER])
             sizes = np.abs(x)
             highest = sizes.max(axis=-1)
             error = np.maximum(np.abs(x @ TAIL).max(axis=-1), np.abs(g @ checks())[..., 2:].max(axis=-1))
-            allowed = atol[:, None] + rtol * np.maximum(sizes.min(axis=-1), 0.03 * highest) + 1e-290
+            allowed = atol[:, None] + rtol * np.maximum(sizes.min(axis=-1), NEAR_ZERO * highest) + UNDERFLOW
             excess = (error / allowed).max()
             if excess <= 1:
                 # An FFT's rounding, and a kernel's far tail, are small only beside the largest value so far.
-                spill = max(1e-15 * (steps > _BLOCK), 1e-7 * rtol) * np.maximum.accumulate(highest, axis=-1)
-                return (
-                    Curve(np.append(start + width * np.arange(steps), end), x)
-                    if (spill <= allowed).all()
-                    else None
-                )
+                share = max(1e-15 if steps > _BLOCK else 0, 1e-7 * rtol)
+                if not (share * np.maximum.accumulate(highest, axis=-1) <= allowed).all():
+                    return None
+                return Curve(np.append(start + width * np.arange(steps), end), x)
         if not math.isfinite(excess):
             return None
         steps = math.ceil(steps * min(1.4 * excess ** (1 / (ORDER - 2)), 8))
-        if not surveyed and excess > 1e3:
+        if not surveyed and excess > _FAR_OFF:
             both = (kernel, lambda s: forcing(start + s))
-            finest = min(fit(f, np.array([0, span]), rtol, 1e-4 * rtol).widths.min() for f in both)
+            finest = min(fit(f, np.array([0, span]), rtol, _FLOOR * rtol).widths.min() for f in both)
             steps, surveyed = max(steps, math.ceil(span / finest)), True
     return None
 
