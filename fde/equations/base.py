@@ -1,6 +1,7 @@
 """What `System` and `Renewal` share: named unknowns, a formula for each, and parameters."""
 
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -109,5 +110,10 @@ def require_lookups(equations: Mapping[str, sp.Expr], derivatives: bool) -> None
 
 def parameters_in(equations: Mapping[str, sp.Expr]) -> list[str]:
     """The names in the equations that need a number, in alphabetical order."""
-    symbols = {x.name for right in equations.values() for x in right.free_symbols}
-    return sorted(symbols - {TIME.name, *equations})
+    return sorted(_symbols_in(*equations.values()) - {TIME.name, *equations})
+
+
+@lru_cache(maxsize=64)
+def _symbols_in(*exprs: sp.Expr) -> frozenset[str]:
+    """Kept, since sympy's walk takes a third as long as a short run."""
+    return frozenset(x.name for expr in exprs for x in expr.free_symbols)
