@@ -10,27 +10,27 @@ import time
 import numpy as np
 
 import fde
+from fde.populations.slabs.compiled.work import Buffers
+from fde.populations.slabs.encoding import Encoding
 from fde.populations.slabs.layout import Layout
-from fde.populations.slabs.plan import Plan
-from fde.populations.slabs.rounds import Memory
-from fde.populations.slabs.solution import Slabs
 from fde.populations.slabs.step import Step
+from fde.populations.slabs.trajectory import Slabs
 
 
 def convergence():
     """Slabs of one length, on a crowded population whose total is logistic."""
     pop = fde.Population("2", "0.5 + P", "0.1*exp(-a)")
-    layout, t = Layout(Plan(pop.structure), (0, 4)), np.linspace(0, 4, 2001)
+    layout, t = Layout(Encoding(pop.structure), (0, 4)), np.linspace(0, 4, 2001)
     exact = 1.5 / (1 + 14 * np.exp(-1.5 * t))
     for order in (4, 6, 8):
         errors = []
         for count in (8, 16):
             run = Slabs(layout, order, 1e-11)
-            density, splits = run.first, np.zeros(0)
+            splits = np.zeros(0)
             for end in np.linspace(0, 4, count + 1)[1:]:
-                step = Step(run, density, splits, end, Memory())
-                run.accept(end, step.sums, density)
+                step = Step(run, splits, end, Buffers())
                 density, splits = step.density()
+                run.accept(end, step.sums, density)
             errors.append(np.abs(run.births("natives", t) / (2 * exact) - 1).max())
         print(f"{order} nodes: {errors[0]:.1e}, {errors[1]:.1e}; order {np.log2(errors[0] / errors[1]):.1f}")
 

@@ -7,46 +7,47 @@ so the order is high without a common grid. A second run of higher order measure
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
-from fde.errors import SolverError
+from fde.errors import AccuracyWarning, SolverError
+from fde.inputs import Span
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between
+from fde.populations.guards import warn_if_negative
+from fde.populations.slabs.compiled.error import FEW_BIRTHS
+from fde.populations.slabs.encoding import Encoding
 from fde.populations.slabs.layout import Layout
 from fde.populations.slabs.march import BRIEF, march
-from fde.populations.slabs.plan import Plan
-from fde.populations.slabs.solution import Slabs
+from fde.populations.slabs.trajectory import Slabs
 from fde.populations.structure import Structure
 
 _MOST_RUNS = 5
-_TIGHTEST = 2e-13
+_LOOSEST, _TIGHTEST = 1e-3, 2e-13  # beyond these, the estimates of a slab's error mean little
+_ORDERS = {3e-4: 4, 3e-5: 5, 3e-7: 6, 1e-10: 8, 0.0: 10}  # the first run's, for a tolerance above each key
+_HIGHEST_ORDER = 12
+_NOISE = 1e-2  # of the tolerance: a density is held to its own size, so its error is least where it is zero
 
 
-def solve(
-    structure: Structure, t_span: tuple[float, float], rtol: float, progress: Callable[[float], None] | None
-) -> Slabs:
+def solve(structure: Structure, t_span: Span, rtol: float, progress: Callable[[float], None] | None) -> Slabs:
+    """Follow a structure over ``t_span``; the result's ``error`` says how near to ``rtol`` it came."""
     layout = _layout(structure, t_span)
-    tol = max(min(rtol, 1e-3), _TIGHTEST)
-    order = 4 if tol > 3e-4 else 5 if tol > 3e-5 else 6 if tol > 3e-7 else 8 if tol > 1e-10 else 10
+    tol = max(min(rtol, _LOOSEST), _TIGHTEST)
+    order = next(order for least, order in _ORDERS.items() if tol > least)
     coarse, done, best = None, 0.0, math.inf
 
     def report(share: float) -> None:
         if progress:
-            progress(done + (1 - done) * share * (0.4 if coarse is None else 0.95))
+            progress(done + (1 - done) * share * allotted)
 
     for attempt in range(_MOST_RUNS):
-        failure = None
+        failure, allotted = None, 0.95 if attempt else 0.4  # this run's share of the progress that is left
+        guide = coarse.times[1:] if attempt % 2 and coarse and coarse.whole else None
         try:
-            run = march(
-                layout,
-                order,
-                tol,
-                coarse.times[1:] if attempt % 2 and coarse and coarse.whole else None,
-                report,
-            )
+            run = march(layout, order, tol, guide, report)
         except SolverError as error:
             run, failure = error.solution, error
         if coarse is not None:
@@ -58,31 +59,38 @@ def solve(
             if run.error <= rtol or tol <= _TIGHTEST or stuck:
                 break
             best = run.error
-        coarse, done = run, done + (1 - done) * (0.4 if coarse is None else 0.95)
-        order, tol = min(order + (1 if attempt else 2), 12), max(tol / (20 if attempt else 2), _TIGHTEST)
-    run.warn_if_negative()
+        coarse, done = run, done + (1 - done) * allotted
+        order = min(order + (1 if attempt else 2), _HIGHEST_ORDER)
+        tol = max(tol / (20 if attempt else 2), _TIGHTEST)
+    if not run.axis.complete:
+        message = "a rate or the initial density varies too fast with age to be resolved; smooth it"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if run.signed:
+        warn_if_negative(structure, run.snapshots(), _NOISE * run.tol)
     if progress:
         progress(1.0)
     return run
 
 
 @lru_cache(maxsize=4)
-def _layout(structure: Structure, t_span: tuple[float, float]) -> Layout:
-    return Layout(Plan(structure), t_span)
+def _layout(structure: Structure, t_span: Span) -> Layout:
+    return Layout(Encoding(structure), t_span)
 
 
 def _differences(coarse: Slabs, fine: Slabs) -> tuple[Array, Array]:
     """The largest relative difference in any part's total or births, at times throughout the finer run."""
-    plan, span = fine.plan, fine.layout.span
+    encoding, span = fine.encoding, fine.layout.span
     times = nodes_between(fine.times, 5)[np.diff(fine.times) > 10 * BRIEF * span]
-    errors, floor = np.zeros(times.shape), np.full((len(plan.index), *times.shape), 1e-290)
+    errors, floor = np.zeros(times.shape), np.full((encoding.count, *times.shape), 1e-290)
     shared = times < coarse.times[-1]
-    for block in (plan.counts, plan.births) if shared.any() else ():
+    if not shared.any():
+        return times[shared], errors[shared]
+    for block in (fine.blocks.counts, fine.blocks.births):
         first, second = coarse.sums(block, times), fine.sums(block, times)
         size = np.maximum(np.abs(second), 0.1 * np.abs(second).max(axis=2, keepdims=True))
-        scale = np.tensordot(plan.family, size, 1) + floor
+        scale = np.tensordot(encoding.family, size, 1) + floor
         errors = np.maximum(errors, (np.abs(first - second) / scale).max(axis=0))
-        floor = floor + 1e-12 * scale / span
+        floor = floor + FEW_BIRTHS * scale / span
     return times[shared], errors[shared]
 
 

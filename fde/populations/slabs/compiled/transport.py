@@ -1,4 +1,4 @@
-"""Compiled transport: the linear equations along each path, given the rates at its nodes.
+"""The linear equations along each path, given the rates at its nodes.
 
 Where the loss over a piece is small, an integrating factor makes survival exact and positive. Where it is
 large, the discontinuous Galerkin method damps the fast mode and still conserves people. The unknown along
@@ -7,12 +7,14 @@ a path is density divided by `Compartment.survival`, which is continuous where s
 
 import numpy as np
 
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Index
 from fde.numerics.jit import inner
-from fde.populations.slabs.paths import Index
-from fde.populations.slabs.rounds import Work, gains, integrate
+from fde.populations.slabs.compiled.work import Work, gains, integrate
 
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS = 60  # enough to reach rounding if each halves the change
+_FAST = 1e-3  # a member that keeps less than this share over a piece is too fast for turns to converge
+_SMALL_CIRCUIT = 8  # members; so few are cheaper to solve at once than to try in turns
+_SLOW = 0.3  # turns that shrink the change by less than this factor are given up
 
 
 @inner
@@ -42,7 +44,7 @@ def _solve(matrix: Array, x: Array, size: int) -> None:
 def _implicit(first: int, last: int, work: Work, chosen: Index) -> None:
     """Solve the members ``first`` to ``last`` together on the chosen pieces.
 
-    On entry their ``density`` holds the gains from outside that group.
+    On entry their ``density`` holds the gains from outside that circuit.
     """
     graph, rule, pieces, rates, state = work.graph, work.rule, work.pieces, work.rates, work.state
     order = rule.nodes.size
@@ -118,7 +120,7 @@ def _single(at: int, work: Work, lo: int, hi: int) -> None:
 
 
 @inner
-def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> bool:
+def _circuit(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> bool:
     """Solve members that feed each other: in turns, or all at once where turns converge slowly."""
     graph, rule = work.graph, work.rule
     order = rule.nodes.size
@@ -129,8 +131,9 @@ def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> b
         least = 1.0
         for m in range(lo, hi):
             least = min(least, work.kept[graph.member[at], order, m])
-        fast += least < 1e-3
-    for iteration in range(0 if direct and fast > 1 and last - first <= 8 else _MOST_ITERATIONS):
+        fast += least < _FAST
+    turns = 0 if direct and fast > 1 and last - first <= _SMALL_CIRCUIT else _MOST_ITERATIONS
+    for iteration in range(turns):
         change, largest = 0.0, 0.0
         for at in range(first, last):
             k = graph.member[at]
@@ -142,7 +145,7 @@ def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> b
                 largest = max(largest, abs(work.density[k, order - 1, m]))
         if change <= tol * largest and (change <= 0.5 * previous or change <= 1e-15 * largest) and iteration:
             return True
-        if direct and iteration >= 2 + (last - first) // 2 and change > 0.3 * previous:
+        if direct and iteration >= 2 + (last - first) // 2 and change > _SLOW * previous:
             break
         previous = change
     if direct:
@@ -160,17 +163,17 @@ def _cycle(first: int, last: int, work: Work, lo: int, hi: int, tol: float) -> b
 
 @inner
 def follow(begin: int, end: int, work: Work, tol: float) -> bool:
-    """Carry the state through some rounds of pieces. Returns whether every cycle converged."""
+    """Carry the state through some batches of pieces. Returns whether every circuit converged."""
     graph, pieces, state = work.graph, work.pieces, work.state
     for r in range(begin, end):
-        lo, hi = pieces.rounds[r], pieces.rounds[r + 1]
+        lo, hi = pieces.batches[r], pieces.batches[r + 1]
         for k in range(state.shape[0]):
             for m in range(lo, hi):
                 work.start[k, m] = state[k, pieces.path[m]]
-        for g in range(graph.group_start.size - 1):
-            first, last = graph.group_start[g], graph.group_start[g + 1]
+        for g in range(graph.circuit_start.size - 1):
+            first, last = graph.circuit_start[g], graph.circuit_start[g + 1]
             if last == first + 1:
                 _single(first, work, lo, hi)
-            elif not _cycle(first, last, work, lo, hi, tol):
+            elif not _circuit(first, last, work, lo, hi, tol):
                 return False
     return True

@@ -1,15 +1,19 @@
-"""Compiled arithmetic on a round of pieces: each compartment's losses and gains."""
+"""The arrays of one crossing of a slab, and each compartment's losses and gains on a batch of pieces.
+
+Loops over pieces count in unsigned integers: numba then omits the test for a negative index, and vectorises.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Index
 from fde.numerics.gauss import Rule
 from fde.numerics.jit import compiled, inner
-from fde.populations.slabs.paths import Index, Pieces
+from fde.populations.slabs.compiled.paths import Pieces
 
-_LARGEST_BLOCK = 400
+_LARGEST_BLOCK = 400  # unknowns that are solved for at once, at a cost of their number cubed
+_INSTANT = 1e100  # a rate of loss that stands for any larger one, infinity included
 
 
 class Graph(NamedTuple):
@@ -22,7 +26,7 @@ class Graph(NamedTuple):
     inflow_start: Index
     inflow_source: Index
     inflow_row: Index
-    group_start: Index  # groups that exchange both ways, each after those that feed it
+    circuit_start: Index  # where each of `Indexed.circuits` begins in member
     member: Index
     place: Index  # the inverse of member
     family: Array  # how much each compartment counts towards the scale of another
@@ -37,7 +41,7 @@ class Sums(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What one sweep is given, and its arrays."""
+    """What one crossing is given, and its arrays."""
 
     graph: Graph
     rule: Rule
@@ -56,8 +60,8 @@ class Work(NamedTuple):
     unknowns: Array
 
 
-class Memory:
-    """Space that one sweep after another reuses: fresh pages would cost a third of a large model's time."""
+class Buffers:
+    """Space that every crossing reuses: fresh pages would cost a third of a large model's time."""
 
     def __init__(self) -> None:
         self._rows = np.empty((3, 0))
@@ -70,21 +74,35 @@ class Memory:
 
 
 @compiled
-def workspace(graph: Graph, rule: Rule, pieces: Pieces, rates: Array, state: Array, memory: Array) -> Work:
-    """The large arrays lie in ``memory``, which comes from `Memory.lend`."""
+def scaled_rates(shapes: Array, shape_of: Index, steps: Array, cell: Index) -> Array:
+    """The rates, from shapes by node and piece, step factors by cell, and each piece's cell."""
+    rates, factor = np.empty((shape_of.size, shapes.shape[1], cell.size)), np.empty(cell.size)
+    for row in range(shape_of.size):
+        for m in range(cell.size):
+            factor[m] = steps[row, cell[m]]
+        shape = shape_of[row]
+        for n in range(shapes.shape[1]):
+            for m in range(cell.size):
+                rates[row, n, m] = shapes[shape, n, m] * factor[m]
+    return rates
+
+
+@compiled
+def workspace(graph: Graph, rule: Rule, pieces: Pieces, rates: Array, state: Array, buffers: Array) -> Work:
+    """The large arrays lie in ``buffers``, which comes from `Buffers.lend`."""
     count, order, size = state.shape[0], rule.nodes.size, pieces.length.size
     nodes, block = count * order * size, min(count * order, _LARGEST_BLOCK)
     for i in range(nodes):
-        memory[0, i] = 0.0
+        buffers[0, i] = 0.0
     return Work(
         graph,
         rule,
         pieces,
         rates,
         state,
-        memory[0, :nodes].reshape(count, order, size),
-        memory[1, :nodes].reshape(count, order, size),
-        memory[2, : nodes + count * size].reshape(count, order + 1, size),
+        buffers[0, :nodes].reshape(count, order, size),
+        buffers[1, :nodes].reshape(count, order, size),
+        buffers[2, : nodes + count * size].reshape(count, order + 1, size),
         np.empty((order, size)),
         np.empty((order + 1, size)),
         np.empty((count, size)),
@@ -119,10 +137,10 @@ def losses(k: int, work: Work, lo: int, hi: int) -> None:
         for i in range(graph.loss_start[k], graph.loss_start[k + 1]):
             row = graph.loss_row[i]
             for m in range(np.uint64(lo), np.uint64(hi)):
-                loss[n, m] += length[m] * (1e100 if rates[row, n, m] > 1e100 else rates[row, n, m])
+                loss[n, m] += length[m] * (_INSTANT if rates[row, n, m] > _INSTANT else rates[row, n, m])
     integrate(loss, rule, kept, lo, hi)
     for n in range(rule.nodes.size + 1):
-        for m in range(np.uint64(lo), np.uint64(hi)):  # exp, in a form that vectorises; exact up to 4
+        for m in range(np.uint64(lo), np.uint64(hi)):  # exp(-x/8)**8, which vectorises; exact up to 4
             x = -0.125 * (8.0 if kept[n, m] > 8.0 else kept[n, m])
             y = 1 / 40320 + x * (1 / 362880 + x * (1 / 3628800 + x * (1 / 39916800 + x * (1 / 479001600))))
             y = 1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * y))))

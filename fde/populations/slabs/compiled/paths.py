@@ -1,24 +1,21 @@
-"""Compiled geometry: cohorts' paths through a slab of time, cut into pieces at the age mesh.
+"""Cohorts' paths through a slab of time, cut into pieces at the age mesh.
 
 A path is named by its age at the slab's start, which is negative for those born within the slab. Pieces
-are stored in rounds: first every path's first piece, then every second piece, and so on. The pieces of a
-round are independent and adjacent in memory, so that loops over them vectorise.
+are stored in batches: first every path's first piece, then every second piece, and so on. The pieces of a
+batch are independent and adjacent in memory, so that loops over them vectorise.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Index
 from fde.numerics.jit import compiled
-
-Index = NDArray[np.int64]
 
 
 class Pieces(NamedTuple):
-    rounds: Index  # where each round starts, and then the end
-    newborn: int  # the first round of those born within the slab
+    batches: Index  # where each batch starts, and then the end
+    newborn: int  # the first batch of those born within the slab
     path: Index
     cell: Index
     length: Array
@@ -33,26 +30,29 @@ def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pi
     Each row of ``crossings`` holds further times, in order, at which to cut one path.
     """
     first, count = np.empty(x.size, np.int64), np.empty(x.size, np.int64)
-    longest = np.zeros(2, np.int64)
+    most_living, most_newborn = 0, 0  # the most pieces in a path of each kind
     for i in range(x.size):
         first[i] = np.searchsorted(mesh, max(x[i], 0.0), side="right") - 1
         count[i] = max(0, min(np.searchsorted(mesh, x[i] + h[i]), mesh.size - 1) - first[i])
         for extra in crossings[i]:
             count[i] += count[i] > 0 and extra < min(h[i], mesh[-1] - x[i])
-        longest[int(x[i] < 0)] = max(longest[int(x[i] < 0)], count[i])
-    rounds = np.zeros(longest[0] + longest[1] + 1, np.int64)
+        if x[i] < 0:
+            most_newborn = max(most_newborn, count[i])
+        else:
+            most_living = max(most_living, count[i])
+    batches = np.zeros(most_living + most_newborn + 1, np.int64)
     for i in range(x.size):
         for r in range(count[i]):
-            rounds[1 + r + (longest[0] if x[i] < 0 else 0)] += 1
-    for r in range(1, rounds.size):
-        rounds[r] += rounds[r - 1]
-    size, free = rounds[-1], rounds.copy()
+            batches[1 + r + (most_living if x[i] < 0 else 0)] += 1
+    for r in range(1, batches.size):
+        batches[r] += batches[r - 1]
+    size, free = batches[-1], batches.copy()
     path, cell, length = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     time, age = np.empty((nodes.size, size)), np.empty((nodes.size, size))
     for i in range(x.size):
         j, cut, begin = first[i], 0, max(-x[i], 0.0)
         for r in range(count[i]):
-            slot = r + (longest[0] if x[i] < 0 else 0)
+            slot = r + (most_living if x[i] < 0 else 0)
             m = free[slot]
             free[slot] += 1
             path[m], cell[m] = i, j
@@ -66,7 +66,7 @@ def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pi
                 time[n, m] = begin + length[m] * nodes[n]
                 age[n, m] = young + length[m] * nodes[n]
             begin = max(begin, end)
-    return Pieces(rounds, longest[0], path, cell, length, time, age)
+    return Pieces(batches, most_living, path, cell, length, time, age)
 
 
 @compiled
@@ -84,7 +84,10 @@ def polynomials(share: Array, order: int) -> Array:
 
 @compiled
 def piecewise(edges: Array, coefficients: Array, x: Array) -> Array:
-    """Evaluate Legendre series, given by interval, row and degree. Outside ``edges`` they are zero."""
+    """Evaluate Legendre series, given by interval, row and degree. Outside ``edges`` they are zero.
+
+    It runs in every step, on a few hundred points: `Piecewise` would spend longer in NumPy's overhead.
+    """
     _, rows, order = coefficients.shape
     interval, share = np.empty(x.size, np.int64), np.zeros(x.size)
     for m in range(x.size):

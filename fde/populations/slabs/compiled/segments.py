@@ -1,14 +1,16 @@
-"""Compiled bookkeeping of the density, which is a polynomial on each of a changing set of age segments."""
+"""The bookkeeping of the density, which is a polynomial on each of a changing set of age segments."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Mask
 from fde.numerics.gauss import Rule
 from fde.numerics.jit import compiled
-from fde.populations.slabs.paths import polynomials
+from fde.populations.slabs.compiled.paths import polynomials
 
-_LONGEST_MERGE = 12
+_LONGEST_MERGE = 12  # bands; a merge costs the square of their number
+_SLIVER = 100  # a band narrower than so many times ``near`` holds too few people to spoil a fit
+_ROUGH = 30  # a last term of so many times the error allowed means that the next one is too large as well
+_FLOOR = 1e-3  # below this share of its largest value so far, a density is not held to its own size
 
 
 @compiled
@@ -57,8 +59,8 @@ def _fit(
             for m in range(share.size):
                 total += weight[m] * basis[j, m] * values[k, first * order + m]
             out[k, j] = (2 * j + 1) * total
-        for i in range(first, last if last > first + 1 else first):
-            if edges[i + 1] - edges[i] > 100 * near:
+        for i in range(first, last):
+            if last > first + 1 and edges[i + 1] - edges[i] > _SLIVER * near:
                 for m in range((i - first) * order, (i - first + 1) * order):
                     miss = values[k, first * order + m]
                     for j in range(order):
@@ -71,7 +73,7 @@ def _fit(
 @compiled
 def merge(
     edges: Array, values: Array, allowed: Array, mesh: Array, near: float, rule: Rule
-) -> tuple[Array, Array, NDArray[np.bool_]]:
+) -> tuple[Array, Array, Mask]:
     """Join neighbouring bands within a cell wherever one polynomial serves. So a jump is never smeared.
 
     ``values`` is by compartment and node, and ``allowed`` the error by compartment and band.
@@ -96,12 +98,12 @@ def merge(
                 for j in range(trial.shape[1]):
                     coefficients[count, k, j] = trial[k, j]
             last += 1
-        for k in range(trial.shape[0] if last == first + 1 else 0):
-            rough[count] |= abs(coefficients[count, k, -1]) > 30 * allowed[k, first]
+        if last == first + 1:
+            for k in range(trial.shape[0]):
+                rough[count] |= abs(coefficients[count, k, -1]) > _ROUGH * allowed[k, first]
         count += 1
-        joined[count] = (
-            wall if abs(edges[last] - wall) <= 2 * near and wall > joined[count - 1] else edges[last]
-        )
+        on_wall = abs(edges[last] - wall) <= 2 * near and wall > joined[count - 1]
+        joined[count] = wall if on_wall else edges[last]
         first = last
     return joined[: count + 1].copy(), coefficients[:count].copy(), rough[:count]
 
@@ -120,9 +122,10 @@ def allowance(values: Array, order: int, family: Array, tol: float) -> Array:
             for n in range(order):
                 size[k, i] += abs(values[k, i * order + n]) / order
             younger = max(younger, size[k, i])
-            size[k, i] += 1e-3 * younger
+            size[k, i] += _FLOOR * younger
     for k in range(count):
         for other in range(count):
-            for i in range(bands if family[k, other] else 0):
-                out[k, i] += tol * family[k, other] * size[other, i]
+            if family[k, other]:
+                for i in range(bands):
+                    out[k, i] += tol * family[k, other] * size[other, i]
     return out

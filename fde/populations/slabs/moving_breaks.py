@@ -1,6 +1,7 @@
 """Breaks that move with time, as in ``Heaviside(a - 2 - t/10)``, which no fixed age mesh can hold."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -9,8 +10,10 @@ from sympy.core.function import AppliedUndef
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
 from fde.numerics.arrays import Array
 
+_MOST_TURNS = 16  # of the search for a crossing; the last five are all secants
 
-class Fronts:
+
+class MovingBreaks:
     """The curves in age and time at which some rates change branch."""
 
     def __init__(self, rates: Sequence[sp.Expr]) -> None:
@@ -28,7 +31,7 @@ class Fronts:
         for g in self._functions:
             side = g(edges, t) > 0
             (i,) = np.nonzero(side[1:] != side[:-1])
-            found.append(_root(lambda a, g=g: g(a, t), edges[i], edges[i + 1]))  # type: ignore[misc]
+            found.append(_root(partial(_at_time, g, t), edges[i], edges[i + 1]))
         return np.concatenate(found)
 
     def crossings(self, x: Array, h: Array, start: float) -> Array:
@@ -37,7 +40,7 @@ class Fronts:
         born = np.maximum(-x, 0) if self.curves else x
         for column, g in enumerate(self._functions):
             (i,) = np.nonzero((g(x + born, start + born) > 0) != (g(x + h, start + h) > 0))
-            found[i, column] = _root(lambda s, g=g, x=x[i]: g(x + s, start + s), born[i], h[i])  # type: ignore[misc]
+            found[i, column] = _root(partial(_on_paths, g, x[i], start), born[i], h[i])
         return np.sort(found) if len(self.curves) > 1 else found
 
 
@@ -52,19 +55,25 @@ def unswitched(rate: sp.Expr) -> sp.Expr:
 
 
 def _moving(expr: sp.Basic) -> list[sp.Expr]:
-    both = expr.has(AGE) and expr.has(TIME)
-    return [
-        g
-        for g in (switches(expr) if both else ())
-        if g.free_symbols == {AGE, TIME} and not g.has(AppliedUndef)
-    ]
+    if not (expr.has(AGE) and expr.has(TIME)):
+        return []
+    return [g for g in switches(expr) if g.free_symbols == {AGE, TIME} and not g.has(AppliedUndef)]
+
+
+def _at_time(g: Callable[[Array, float], Array], t: float, a: Array) -> Array:
+    return g(a, t)
+
+
+def _on_paths(g: Callable[[Array, Array], Array], x: Array, start: float, since: Array) -> Array:
+    return g(x + since, start + since)
 
 
 def _root(function: Callable[[Array], Array], left: Array, right: Array) -> Array:
-    """A few halvings, then secants, which are exact at once for a straight line."""
+    """Secants, which are exact at once for a straight line, and at first a halving after each."""
+    if not left.size:
+        return left
     low, high = function(left), function(right)
-    x = left
-    for turn in range(16 if left.size else 0):
+    for turn in range(_MOST_TURNS):
         share = np.nan_to_num(low / (low - high), nan=0.5) if turn % 2 == 0 or turn > 10 else 0.5
         x = left + share * (right - left)
         value = function(x)
