@@ -10,8 +10,8 @@ import numpy as np
 
 import fde
 from fde.populations.lattice.extrapolation import Scheme
+from fde.populations.lattice.layout import Layout
 from fde.populations.lattice.march import March
-from fde.populations.lattice.plan import Plan
 from fde.populations.lattice.trajectory import LatticeTrajectory
 
 STEPS = (8, 16, 32)
@@ -78,13 +78,13 @@ def timed(function, *arguments, **options):
 
 
 def one_lattice(model, end, part, n):
-    plan = Plan(model.structure, (0, end), 1e-6)
-    trajectory = LatticeTrajectory(plan, [March(plan, n).run(lambda share: None)], Scheme((n,)), np.inf)
+    layout = Layout(model.structure, (0, end), 1e-6)
+    trajectory = LatticeTrajectory(layout, [March(layout, n).run(lambda share: None)], Scheme((n,)), np.inf)
     return sum(trajectory.count(c, np.array([end], float), 0, np.inf)[0] for c in model.structure.parts[part])
 
 
 def main():
-    patches().simulate((0, 1), rtol=1e-2)  # loads the compiled kernels
+    patches().simulate((0, 1), rtol=1e-2)  # loads the compiled loops
     print(f"{'model':40}orders      error at 1/32, s   extrapolated: error, estimate, s")
     for name, (model, end, part, known) in CASES.items():
         values, seconds = zip(*(timed(one_lattice, model, end, part, n) for n in STEPS), strict=True)

@@ -81,9 +81,8 @@ def bad_rate(what: str, value: float, age: float | None, time: float) -> ModelEr
     where = f"time {time:.6g}" if age is None else f"age {age:.4g} and time {time:.6g}"
     if math.isnan(value):
         return ModelError(f"{what} is NaN at {where}; correct its formula")
-    return ModelError(
-        f"{what} is negative ({value:.3g}) at {where}; keep it at zero or above with Max(0, ...)"
-    )
+    remedy = "keep it at zero or above with Max(0, ...)"
+    return ModelError(f"{what} is negative at {where}, where it is {value:.3g}; {remedy}")
 
 
 def warn_negative(compartment: str, age: float, time: float) -> None:

@@ -1,5 +1,7 @@
 """The lattice for durations, against closed forms and the adaptive mesh, which shares no step with it."""
 
+import itertools
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +12,9 @@ from scipy.integrate import quad
 
 import fde
 from fde.populations.lattice import route
-from fde.populations.lattice.kernels import pass_on
+from fde.populations.lattice.compiled import pass_on
+from fde.populations.lattice.layout import Layout
 from fde.populations.lattice.march import March
-from fde.populations.lattice.plan import Plan
 from fde.populations.models.base import Model
 from fde.populations.run import Run
 from fde.populations.structure import Birth, Flow
@@ -92,8 +94,8 @@ def test_patches_with_return_by_duration():
 
 
 def test_one_lattice_has_second_order():
-    plan = Plan(two_patches().structure, (0, 2), 1e-6)
-    means = [March(plan, n).run(lambda share: None).series[:, :4].mean(0) for n in (8, 16, 32)]
+    layout = Layout(two_patches().structure, (0, 2), 1e-6)
+    means = [March(layout, n).run(lambda share: None).series[:, :4].mean(0) for n in (8, 16, 32)]
     assert_allclose(-np.diff(np.log2(np.linalg.norm(np.diff(means, axis=0), axis=1))), 2, atol=0.1)
 
 
@@ -184,7 +186,7 @@ def random_ring(random, size, speed, **rates):
 @pytest.mark.parametrize(("seed", "speed"), [(0, 1), (1, 100), (2, 1e4), (3, 1e6)])
 def test_every_lattice_conserves_people_and_stays_positive(seed, speed):
     model = random_ring(np.random.default_rng(seed), 5, speed)
-    level = March(Plan(model.structure, (0, 3), 1e-6), 4).run(lambda share: None)
+    level = March(Layout(model.structure, (0, 3), 1e-6), 4).run(lambda share: None)
     assert_allclose(level.series[:, :10].sum(1), level.start[:10].sum(), rtol=1e-9)
     assert min(numbers.min() for numbers in level.numbers) >= 0
 
@@ -222,6 +224,19 @@ def test_a_spent_budget_warns(monkeypatch):
     with pytest.warns(fde.AccuracyWarning, match="reached a relative error"):
         run = two_patches().simulate((0, 10))
     assert abs(run["north"].total(10) / 1.90931142 - 1) < run.error
+
+
+def test_the_result_does_not_depend_on_the_speed_of_the_machine(monkeypatch):
+    def answers():
+        run = two_patches().simulate((0, 2), rtol=1e-4)
+        return run.error, run.total(2), run["south"].density(1.3, 1.7, duration=0.4)
+
+    fast, hours = answers(), itertools.count(0, 3600.0)
+    with monkeypatch.context() as patch:
+        for clock in ("process_time", "perf_counter", "monotonic", "time"):
+            patch.setattr(time, clock, lambda: next(hours))
+        slow = answers()
+    assert slow == fast
 
 
 def test_a_lattice_too_large_for_memory_is_refused():

@@ -12,10 +12,10 @@ from itertools import product
 
 import numpy as np
 
-from fde.numerics.arrays import Array
-from fde.populations.lattice.kernels import Indices, stencils
+from fde.numerics.arrays import Array, Index
+from fde.populations.lattice.compiled import stencils
 
-_CHUNK = 2**22
+_CHUNK = 2**22  # values that are interpolated at once
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,13 @@ class Interpolant:
                 break
             rest = block.reshape(len(block), -1).copy()
             centres = (np.indices((n,) * d).reshape(d, -1).T + 0.5) / n
-            for chunk in _chunks(len(centres), len(block) * 8 ** min(d, 3)) if k else ():
+            for chunk in _chunks(len(centres), len(block) * 8 ** min(d, 3)):
                 for weight, (m, term) in zip(basis[k], self.terms, strict=False):
                     cells, weights = self._stencils(m, centres[chunk])
                     rest[:, chunk] -= weight * np.einsum("cqs,qs->cq", term[:, cells], weights)
             self.terms.append((n, rest))
 
-    def __call__(self, cubes: Indices, points: Array) -> Array:
+    def __call__(self, cubes: Index, points: Array) -> Array:
         """The values at ``points``, each given within the unit cube of its own entry in ``cubes``."""
         result = np.zeros(len(points))
         for chunk in _chunks(len(points), 8 ** min(self.dimensions, 3)):
@@ -99,15 +99,15 @@ class Interpolant:
     def _room(self, n: int) -> int:
         return n - 1 - self.gap * (self.dimensions - 1) - self.margin
 
-    def _stencils(self, n: int, points: Array) -> tuple[Indices, Array]:
+    def _stencils(self, n: int, points: Array) -> tuple[Index, Array]:
         powers = _powers(self.dimensions, min(self.degree, self._room(n)))
         return stencils(np.ascontiguousarray(points), n, self.gap, self.margin, powers)
 
 
 @cache
-def _powers(dimensions: int, degree: int) -> Indices:
+def _powers(dimensions: int, degree: int) -> Index:
     heads = [x for x in product(range(degree + 1), repeat=dimensions) if sum(x) <= degree]
-    return np.array([(*x, degree - sum(x)) for x in heads], np.int64)
+    return np.array([(*x, degree - sum(x)) for x in heads], np.intp)
 
 
 def _chunks(count: int, each: int) -> list[slice]:

@@ -2,18 +2,29 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, External, breaks, switches, vectorized
-from fde.numerics.arrays import Array
+from fde.inputs import Span
+from fde.numerics.arrays import Array, Index
+from fde.numerics.mesh import middles
 
 AXES = (AGE, PARTNER_AGE, DURATION)
 SNAP = 1e-8  # a break this near a node, in steps, is on it
-_HUGE = 1e100
-_NUDGES = 1e-10 * np.array([2.0, 5.0, 11.0, 1.0])  # for the axes and for time
+_HUGE = 1e100  # stands for an infinite rate
+# Shifts, in steps, for the axes and for time. They differ, so that they move a centre off any diagonal.
+_NUDGES = 1e-10 * np.array([2.0, 5.0, 11.0, 1.0])
+
+
+class Axes(NamedTuple):
+    """Which of the `AXES` a formula names, or an array keeps."""
+
+    age: bool
+    partner: bool
+    duration: bool
 
 
 class Formula:
@@ -22,12 +33,10 @@ class Formula:
     ``terms`` gives a plain symbol for each total and lagged total.
     """
 
-    def __init__(
-        self, expr: sp.Expr, what: str, terms: Mapping[sp.Expr, sp.Symbol], span: tuple[float, float]
-    ) -> None:
+    def __init__(self, expr: sp.Expr, what: str, terms: Mapping[sp.Expr, sp.Symbol], span: Span) -> None:
         self.what, self.expr = what, expr.xreplace(terms)
         names = self.expr.free_symbols
-        self.has = tuple(axis in names for axis in AXES)
+        self.has = Axes(*(axis in names for axis in AXES))
         self.timed = TIME in names
         self.totals = sorted(names - {*AXES, TIME}, key=str)
         self.breaks = [breaks(self.expr, axis) if axis in names else np.empty(0) for axis in AXES]
@@ -43,6 +52,7 @@ class Formula:
         self.function = vectorized(rest, arguments, what)
 
     def _hoist(self, expr: sp.Expr, fixed: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
+        """Put a symbol in place of each part that depends on the axes alone."""
         if not expr.has(*AXES):
             return expr
         if not expr.has(TIME, *self.totals):
@@ -64,7 +74,7 @@ def _offset(switch: sp.Expr) -> float:
     return math.nan
 
 
-class Grid:
+class Lattice:
     """The lattice as a run finds it: the step, the cells in use, the time and the totals.
 
     Along each axis entry 0 holds those who enter during the step, and entry i + 1 those who cross cell i.
@@ -82,7 +92,7 @@ class Grid:
             self.fast = (min(self.fast[0], fast.min()), max(self.fast[1], fast.max()))
 
 
-def divided(cells: int, step: float, cuts: Array) -> tuple[Array, Any]:
+def divided(cells: int, step: float, cuts: Array) -> tuple[Array, Index]:
     """The edges of the cells and of the parts into which ``cuts`` divide them, and each cell's first part."""
     x = cuts[(cuts > 0) & (cuts < cells * step)] / step
     edges = np.union1d(np.arange(cells + 1.0), x[abs(x - x.round()) > SNAP])
@@ -97,25 +107,19 @@ class Field:
     they are an error only if someone meets them.
     """
 
-    def __init__(
-        self,
-        formula: Formula,
-        grid: Grid,
-        oldest: float = math.inf,
-        signed: bool = False,
-        exits: bool = False,
-    ) -> None:
-        self.formula, self.grid, self.oldest, self.signed, self.exits = formula, grid, oldest, signed, exits
+    def __init__(self, formula: Formula, lattice: Lattice, oldest: float, signed: bool) -> None:
+        self.formula, self.lattice, self.oldest, self.signed = formula, lattice, oldest, signed
+        self.exits = False  # whether the lattice is told of values that are too fast for its step
         self.bad: Array | None = None
         self._shape: list[int] = []
         self._key: tuple[Any, ...] = ()
 
     def __call__(self) -> Array:
-        formula, grid = self.formula, self.grid
-        totals = [grid.totals[name] for name in formula.totals]
-        key = (grid.shape, formula.timed and grid.interval, totals)
+        formula, lattice = self.formula, self.lattice
+        totals = [lattice.totals[name] for name in formula.totals]
+        key = (lattice.shape, formula.timed and lattice.interval, totals)
         if key != self._key:
-            shape = [n if has else 0 for n, has in zip(grid.shape, formula.has, strict=True)]
+            shape = [n if has else 0 for n, has in zip(lattice.shape, formula.has, strict=True)]
             moved = shape != self._shape
             if moved:
                 self._lay(shape)
@@ -125,15 +129,16 @@ class Field:
         return self._value
 
     def _lay(self, shape: list[int]) -> None:
-        step, points = self.grid.step, []
+        """Choose the points of evaluation, and find there the parts that never change."""
+        step, points = self.lattice.step, []
         self._shape, self._means = shape, []
         for axis, size in enumerate(shape):
             cuts = self.formula.breaks[axis]
             edges, first = divided(max(size - 1, 1), step, np.append(cuts, self.oldest if axis == 0 else []))
-            centres, shares = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / step
+            centres, shares = middles(edges), np.diff(edges) / step
             if axis == 0:  # beyond the maximum age a formula need not mean anything
                 centres = np.minimum(centres, centres[centres < self.oldest].max())
-            head = int(first[1]) if first.size > 1 else centres.size
+            head = int(first[1]) if first.size > 1 else centres.size  # the entrants share the first cell
             picks = np.append(np.arange(head), np.arange(centres.size)) if size else np.array([0])
             along = [-1 if i == axis else 1 for i in range(3)]
             points.append(centres[picks].reshape(along))
@@ -146,11 +151,11 @@ class Field:
             self._sides.append((side * _NUDGES[3], [*(at[i] for i in self.formula.axes), *parts]))
 
     def _evaluate(self, totals: list[float]) -> Array:
-        start, end = self.grid.interval
+        start, end = self.lattice.interval
         moments = [((start + end) / 2, 1.0)]
         if self.formula.times.size and end > start:
             edges = start + divided(1, end - start, self.formula.times - start)[0]
-            moments = list(zip((edges[1:] + edges[:-1]) / 2, np.diff(edges) / (end - start), strict=True))
+            moments = list(zip(middles(edges), np.diff(edges) / (end - start), strict=True))
         terms = [
             (self.formula.function(t + nudge, *totals, *arrays), share / len(self._sides))
             for t, share in moments
@@ -166,11 +171,11 @@ class Field:
         least = -_HUGE if self.signed else 0.0
         if not (value.min() >= least and value.max() <= _HUGE):
             bad = ~(value >= least - 1e-13 * np.max(value, initial=0, where=value < _HUGE))
-            if self.formula.has[2]:  # nobody has a duration above their age
+            if self.formula.has.duration:  # nobody has a duration above their age
                 for axis in (axis for axis in (0, 1) if self.formula.has[axis]):
                     bad &= np.arange(bad.shape[2]) <= np.indices(bad.shape, sparse=True)[axis]
             self.bad, self.raw = bad.astype(np.float64), value
             value = np.where(value >= least, np.minimum(value, _HUGE), 0.0)
         if self.exits:
-            self.grid.note_exits(value)
+            self.lattice.note_exits(value)
         return value

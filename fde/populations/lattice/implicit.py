@@ -7,13 +7,14 @@ import numpy as np
 
 from fde.numerics.arrays import Array
 
-_MEMORY, _ROUNDS = 24, 80
-_NEARLY = 0.02
-_PREDICTORS = [[1.0], [-1.0, 2.0], [1.0, -3.0, 3.0], [-1.0, 4.0, -6.0, 4.0]]
+_MOST_TRIALS, _RESTART = 80, 20  # in one step; and between fresh starts from the nearest one
+_MOST_SECANTS = 24  # that are carried over to the next step
+_NEARLY = 0.02  # the largest miss that a step without an exact solution may have
+_PREDICTORS = [[1.0], [-1.0, 2.0], [1.0, -3.0, 3.0], [-1.0, 4.0, -6.0, 4.0]]  # polynomials through the last
 
 
 class FixedPoint:
-    """Broyden's second method, which carries its Jacobian and its solutions over from step to step.
+    """Broyden's second method (1965), which carries its Jacobian and its solutions over from step to step.
 
     The unknowns are a list of arrays. The first holds unrelated numbers; each other is a function of age,
     whose length may change. A rate that jumps with a total can leave a step without an exact solution:
@@ -36,10 +37,10 @@ class FixedPoint:
             x = _keeping_sign(np.dot(_PREDICTORS[len(self._past) - 1], self._past), last, last)
         else:
             x = np.concatenate(state)
-        if self._rank > _MEMORY:
+        if self._rank > _MOST_SECANTS:
             self._rank = 0
         best, nearest, scale, before = np.inf, x, x, None
-        for attempt in range(_ROUNDS):
+        for attempt in range(_MOST_TRIALS):
             state = implied(self._split(x))
             y = np.concatenate(state)
             size = np.maximum(np.abs(x), np.abs(y)) + 1e-300
@@ -51,15 +52,15 @@ class FixedPoint:
                 return state
             if miss < best:
                 best, nearest = miss, x
-            if not np.isfinite(miss) or attempt % 20 == 19:
+            if not np.isfinite(miss) or (attempt + 1) % _RESTART == 0:
                 if not np.isfinite(miss) and before is None and attempt:
                     break
                 x, before, self._rank = nearest, None, 0
-                if attempt in (19, 39) and len(state) > 1:
+                if attempt + 1 in (_RESTART, 2 * _RESTART) and len(state) > 1:
                     x = self._drift(implied, x)
                 continue
             if before is not None and miss > 0.1 and np.abs(np.log(size / scale)).max() > 2:
-                before, self._rank = None, 0
+                before, self._rank = None, 0  # the secants were learnt at another scale
             if before is None:
                 scale = size
             residual = (y - x) / scale
@@ -98,7 +99,7 @@ class FixedPoint:
             past = [np.concatenate(lengthened(self._split(x), sizes)) for x in self._past]
             self._past = deque(past, len(_PREDICTORS))
             self._sizes, self._rank, self._ends = sizes, 0, np.cumsum([0, *sizes]).tolist()
-            self._left, self._right = np.empty((2, _MEMORY + 32, sum(sizes)))
+            self._left, self._right = np.empty((2, _MOST_SECANTS + _RESTART + 1, sum(sizes)))
 
     def _split(self, x: Array) -> list[Array]:
         return [x[i:j] for i, j in zip(self._ends, self._ends[1:], strict=False)]

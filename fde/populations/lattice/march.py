@@ -1,8 +1,9 @@
 """One run on one lattice."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -11,13 +12,14 @@ from fde.errors import ModelError, SolverError
 from fde.formulas import TIME, vectorized
 from fde.numerics.arrays import Array
 from fde.populations.guards import require_memory
-from fde.populations.lattice.fields import SNAP, Grid
+from fde.populations.lattice.exchange import Flows, Harmonic
+from fde.populations.lattice.fields import SNAP, Axes, Lattice
 from fde.populations.lattice.implicit import FixedPoint, lengthened
-from fde.populations.lattice.laws import Flows, Harmonic
-from fde.populations.lattice.plan import MASS_BYTES, Plan
-from fde.populations.lattice.stocks import EVERYONE
+from fde.populations.lattice.layout import CALL_WORK, MASS_BYTES, Layout
+from fde.populations.lattice.masses import EVERYONE
 
-_STENCIL = 4
+_STENCIL = 4  # the steps through which a lagged total is interpolated
+_OVERFLOW = 1e280
 
 
 class Failure(Exception):
@@ -35,147 +37,146 @@ class Level:
     series: Array  # by step: the counts, births and deaths of each compartment, then the flows
     start: Array  # the same at the start
     numbers: list[Array]  # by step: the number in each compartment and age cell
-    fast: tuple[float, float]
+    fast: tuple[float, float]  # as in `Lattice`
     slack: float  # the relative error from steps whose equations had no exact solution
 
 
 class March:
-    """Steps a model along a lattice. ``keep`` gives some compartments more axes than their rates need."""
+    """Steps a model along a lattice. ``axes`` may give some compartments more than their rates need."""
 
-    def __init__(self, plan: Plan, n: int, keep: dict[int, tuple[bool, ...]] | None = None) -> None:
-        self.plan, self.n, self.step, self.steps = plan, n, plan.spacing / n, n * plan.pieces
-        structure, (ages, durations) = plan.structure, plan.cells(self.step)
-        self.grid = grid = Grid(self.step, ages + 1, durations + 1)
-        axes = [(keep or {}).get(c, has) for c, has in enumerate(plan.axes)]
-        self._extra = [(1 + partner, duration) for _, partner, duration in axes]
+    def __init__(self, layout: Layout, n: int, axes: Sequence[Axes] = ()) -> None:
+        self.layout, self.n, self.step, self.steps = layout, n, layout.spacing / n, n * layout.pieces
+        ages, durations = layout.cells(self.step)
+        self.lattice, self.axes = Lattice(self.step, ages + 1, durations + 1), axes or layout.axes
         self._require_memory()
-        self.law = law = (Harmonic if structure.mating else Flows)(plan, grid, keep or {})
-        self.births = [
-            (
-                law.place[x.source],
-                law.place[x.target],
-                law.field(x.rate, law.place[x.source], f"fertility of {x.source}"),
-            )
-            for x in structure.births
-            if x.rate != 0
-        ]
-        self.names = list(dict.fromkeys(name for _, name, _ in plan.feedbacks.values()))
+        kind = Harmonic if layout.structure.mating else Flows
+        self.exchange = exchange = kind(layout, self.lattice, self.axes)
+        self.births = [(x.source, x.target, exchange.field(x.rate, x.source, x.what)) for x in layout.births]
         self.weights = [
-            (k, law.place[c], law.field(weight, law.place[c], f"the weight in {name}", signed=True))
-            for k, name in enumerate(self.names)
-            for c, weight in structure.totals[name].weights.items()
+            (k, c, exchange.field(weight, c, f"the weight in {name}", signed=True))
+            for k, name in enumerate(layout.acting)
+            for c, weight in layout.totals[name].items()
         ]
-        self.history = np.zeros((self.steps, len(self.names)))
-        self.counts = np.zeros((self.steps, len(axes)))
-        self.solver = FixedPoint(max(plan.negligible, 2e-14))
+        self.history = np.zeros((self.steps, len(layout.acting)))  # the totals' means over each step
+        self.counts = np.zeros((self.steps, layout.count))
+        self.solver = FixedPoint(max(layout.negligible, 2e-14))
+        self.work = 0.0
+        self._lags = self._find_lags()
+        # A step's unknown numbers: the totals that act within a stencil's length, and then the births.
+        self._prompt = sorted({k for k, lag in self._lags.values() if lag[1:].min() < _STENCIL * self.step})
+        self._targets = sorted({birth.target for birth in layout.births})
+        start = layout.span[0]
+        self.lattice.interval = (start + SNAP * self.step,) * 2
+        with np.errstate(all="ignore"):
+            self.initial = self._totals()
+            self.lattice.totals = {x: self._past(k, start - lag[0]) for x, (k, lag) in self._lags.items()}
+            self.newborn = self._births()
 
     def _require_memory(self) -> None:
-        ages, _, durations = map(float, self.grid.shape)
-        masses = sum(ages**i * durations**j for i, j in self._extra)
-        record = 2 * self.steps * ages * len(self._extra)
+        ages, _, durations = map(float, self.lattice.shape)
+        masses = sum(ages ** (1 + has.partner) * durations**has.duration for has in self.axes)
+        record = 2 * self.steps * ages * self.layout.count
         require_memory(MASS_BYTES * masses + 8 * record, f"a lattice with the step {self.step:.3g}")
 
     def run(self, progress: Callable[[float], None]) -> Level:
-        rows, numbers = [], []
         with np.errstate(all="ignore"):
+            start, _ = self._record(-1)
+            records = []
             for k in self.stepping():
-                by_age = np.array([self.law.tally(c, EVERYONE) for c in range(len(self._extra))]) / self.step
-                rows.append(
-                    np.concatenate([by_age.sum(1), self.newborn, np.divide(self.law.losses(), self.step)])
-                )
-                by_age[:, 1] += by_age[:, 0]
-                numbers.append(by_age[:, 1:])
-                if not np.abs(rows[-1]).max() < 1e280:
-                    raise self._stuck(k)
+                records.append(self._record(k))
                 progress((k + 1) / self.steps)
-        series = np.array(rows[1:])
-        series[:, : self.counts.shape[1]] = self.counts
-        return Level(self.n, series, rows[0], numbers[1:], self.grid.fast, self.solver.slack)
+        rows, numbers = zip(*records, strict=True)
+        series = np.array(rows)
+        series[:, : self.layout.count] = self.counts
+        return Level(self.n, series, start, list(numbers), self.lattice.fast, self.solver.slack)
+
+    def _record(self, k: int) -> tuple[Array, Array]:
+        """The row of `Level.series` for step ``k``, and its numbers by compartment and age cell."""
+        by_age = np.array([self.exchange.tally(c, EVERYONE) for c in range(self.layout.count)]) / self.step
+        row = np.concatenate([by_age.sum(1), self.newborn, np.divide(self.exchange.losses(), self.step)])
+        if not np.abs(row).max() < _OVERFLOW:
+            raise self._stuck(k)
+        by_age[:, 1] += by_age[:, 0]
+        return row, by_age[:, 1:]
 
     def stepping(self) -> Iterator[int]:
-        """Pause at the start, with -1, and then at each step, once its exposures are known."""
-        grid, law, start = self.grid, self.law, self.plan.span[0]
-        grid.interval = (start + SNAP * self.step,) * 2
-        self.initial = self._totals()
-        lags = self._lags()
-        grid.totals = {symbol: self._past(k, start - lag[0]) for symbol, (k, lag) in lags.items()}
-        self.newborn = self._births()
-        yield -1
-        acting = sorted({k for k, lag in lags.values() if lag[1:].min() < _STENCIL * self.step})
-        targets = sorted({target for _, target, _ in self.births})
-        state = [np.append(self.initial[acting], self.newborn[targets]), *law.hazards]
-
-        def implied(trial: list[Array]) -> list[Array]:
-            self.history[n, acting] = trial[0][: len(acting)]
-            grid.totals = {symbol: self._lagged(k, n, lag[n + 1]) for symbol, (k, lag) in lags.items()}
-            self.newborn = np.zeros(len(self._extra))
-            self.newborn[targets] = trial[0][len(acting) :]
-            hazards = law.settle(self.newborn, trial[1:])
-            self.history[n], self.newborn = self._totals(), self._births()
-            return [np.append(self.history[n, acting], self.newborn[targets]), *hazards]
-
+        """Pause at each step, once its exposures are known."""
+        lattice, start = self.lattice, self.layout.span[0]
+        state = [np.append(self.initial[self._prompt], self.newborn[self._targets]), *self.exchange.hazards]
         for n in range(self.steps):
-            grid.interval = (start + n * self.step, start + (n + 1) * self.step)
-            solved = self.solver.solve(implied, state)
-            if solved is None or (self.newborn.min() < 0 and not self.plan.signed):
+            lattice.interval = (start + n * self.step, start + (n + 1) * self.step)
+            solved = self.solver.solve(partial(self._implied, n), state)
+            if solved is None or (self.newborn.min() < 0 and not self.layout.signed):
                 raise self._stuck(n)
             try:
-                law.check(grid.interval[0])
+                self.exchange.check(lattice.interval[0])
             except ModelError as error:
-                raise Failure(error, grid.interval[1]) from None
+                raise Failure(error, lattice.interval[1]) from None
             yield n
             self._advance(n)
-            state = lengthened(
-                solved, [x.size if not i or x.size == 1 else grid.shape[0] for i, x in enumerate(solved)]
-            )
+            numbers, *hazards = solved
+            state = [numbers, *lengthened(hazards, [1 if x.size == 1 else lattice.shape[0] for x in hazards])]
+
+    def _implied(self, n: int, trial: list[Array]) -> list[Array]:
+        """The totals, births and hazards of step ``n`` that follow from trial values of them."""
+        numbers, *hazards = trial
+        prompt, targets = self._prompt, self._targets
+        self.newborn = np.zeros(self.layout.count)
+        self.history[n, prompt], self.newborn[targets] = numbers[: len(prompt)], numbers[len(prompt) :]
+        self.lattice.totals = {x: self._lagged(k, n, lag[n + 1]) for x, (k, lag) in self._lags.items()}
+        hazards = self.exchange.settle(self.newborn, hazards)
+        self.history[n], self.newborn = self._totals(), self._births()
+        self.work += sum(CALL_WORK + members.mass.size for members in self.exchange.masses)
+        return [np.append(self.history[n, prompt], self.newborn[targets]), *hazards]
 
     def _advance(self, n: int) -> None:
-        stocks, grid = self.law.stocks, self.grid
-        self.counts[n] = [stock.advance(self.law.entrants(i)) for i, stock in enumerate(stocks)][
-            : len(self._extra)
-        ]
+        masses, lattice = self.exchange.masses, self.lattice
+        counts = [members.advance(self.exchange.entrants(i)) for i, members in enumerate(masses)]
+        self.counts[n] = counts[: self.layout.count]
         if (n + 1) % self.n == 0:  # clear of the layers that follow breaks
-            for hazard in self.law.pairing_hazards:
-                grid.note_exits(hazard)
-        share = self.plan.negligible / self.steps
-        ages, durations = (
-            size + (4 + size // 16) * any(stock.overflows(axis, share) for stock in stocks for axis in axes)
-            for size, axes in ((grid.shape[0], (0, 1)), (grid.shape[2], (2,)))
-        )
-        if (ages, ages, durations) != grid.shape:
-            grid.shape = (ages, ages, durations)
+            for hazard in self.exchange.pairing_hazards:
+                lattice.note_exits(hazard)
+        ages, durations = self._needed(0, 1), self._needed(2)
+        if (ages, ages, durations) != lattice.shape:
+            lattice.shape = (ages, ages, durations)
             self._require_memory()
-        for stock in stocks:
-            stock.fit()
+        for members in masses:
+            members.fit()
+
+    def _needed(self, *axes: int) -> int:
+        """The length that these axes need next. It grows by several cells at once, since that is costly."""
+        size, share = self.lattice.shape[axes[0]], self.layout.negligible / self.steps
+        full = any(members.overflows(axis, share) for members in self.exchange.masses for axis in axes)
+        return size + 4 + size // 16 if full else size
 
     def _stuck(self, n: int) -> Failure:
-        time = self.plan.span[0] + (n + 1) * self.step
+        time = self.layout.span[0] + (n + 1) * self.step
         message = f"the population blows up, or changes faster than any step can follow, near t = {time:.4g}"
         return Failure(SolverError(message), time)
 
     def _totals(self) -> Array:
-        totals = np.zeros(len(self.names))
+        totals = np.zeros(len(self.layout.acting))
         for k, c, weight in self.weights:
-            totals[k] += self.law.tally(c, weight()).sum()
+            totals[k] += self.exchange.tally(c, weight()).sum()
         return totals / self.step
 
     def _births(self) -> Array:
-        newborn = np.zeros(len(self._extra))
+        newborn = np.zeros(self.layout.count)
         for source, target, rate in self.births:
-            newborn[target] += self.law.tally(source, rate()).sum()
+            newborn[target] += self.exchange.tally(source, rate()).sum()
         return newborn / self.step
 
-    def _lags(self) -> dict[sp.Symbol, tuple[int, Array]]:
+    def _find_lags(self) -> dict[sp.Symbol, tuple[int, Array]]:
         """For each term, its total and its lag at the start and in the middle of each step."""
-        times = self.plan.span[0] + np.append(0, np.arange(self.steps) + 0.5) * self.step
+        times = self.layout.span[0] + np.append(0, np.arange(self.steps) + 0.5) * self.step
         return {
-            symbol: (self.names.index(name), np.maximum(vectorized(lag, [TIME])(times), 0))
-            for symbol, (_, name, lag) in self.plan.feedbacks.items()
+            symbol: (self.layout.acting.index(name), np.maximum(vectorized(lag, [TIME])(times), 0))
+            for symbol, (name, lag) in self.layout.feedbacks.items()
         }
 
     def _past(self, k: int, time: float) -> float:
-        past = self.plan.structure.totals[self.names[k]].past
-        if past is None or time >= self.plan.span[0]:
+        past = self.layout.structure.totals[self.layout.acting[k]].past
+        if past is None or time >= self.layout.span[0]:
             return self.initial[k]
         return float(vectorized(past, [TIME], "past")(time))
 
@@ -185,16 +186,14 @@ class March:
         if x > -SNAP and abs(x - round(x)) < SNAP:
             return self.history[round(x), k]
         early = min(max(-x, 0.0), 1.0)  # the share of the step that falls before the start
-        value = early and early * self._past(k, self.plan.span[0] + (x + early / 2) * self.step)
-        if early < 1:
-            x += early / 2
-            first, last = 0, n
-            if self.n >= _STENCIL and (piece := int(x + 0.5) // self.n * self.n) + _STENCIL <= n:
-                first, last = piece, min(n, piece + self.n - 1)
-            first = max(first, min(math.floor(x) - 1, last - _STENCIL + 1))
-            nodes = range(first, min(first + _STENCIL, last + 1))
-            for i in nodes:
-                value += (
-                    (1 - early) * self.history[i, k] * math.prod((x - j) / (i - j) for j in nodes if j != i)
-                )
-        return value
+        value = early * self._past(k, self.layout.span[0] + (x + early / 2) * self.step) if early else 0.0
+        return value + (1 - early) * self._between_steps(k, n, x + early / 2) if early < 1 else value
+
+    def _between_steps(self, k: int, n: int, x: float) -> float:
+        """A total at ``x`` steps, from those up to ``n``: within one piece, if that has enough of them."""
+        first, last = 0, n
+        if self.n >= _STENCIL and (piece := int(x + 0.5) // self.n * self.n) + _STENCIL <= n:
+            first, last = piece, min(n, piece + self.n - 1)
+        first = max(first, min(math.floor(x) - 1, last - _STENCIL + 1))
+        nodes = range(first, min(first + _STENCIL, last + 1))
+        return sum(self.history[i, k] * math.prod((x - j) / (i - j) for j in nodes if j != i) for i in nodes)

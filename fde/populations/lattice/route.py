@@ -1,17 +1,17 @@
 """Refines the lattice until the extrapolation meets the tolerance, or the work allowed is spent."""
 
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.populations.guards import require_memory, warn_negative
+from fde.inputs import Span
+from fde.populations.guards import Snapshot, require_memory, warn_if_negative
 from fde.populations.lattice.accuracy import DEPTH, Judge
+from fde.populations.lattice.layout import BUDGET, MASS_BYTES, Layout, finer
 from fde.populations.lattice.march import Failure, Level, March
-from fde.populations.lattice.plan import BUDGET, MASS_BYTES, Plan, finer
 from fde.populations.lattice.trajectory import LatticeTrajectory
 from fde.populations.structure import Structure
 
@@ -20,77 +20,84 @@ Progress = Callable[[float], None]
 # densities are interpolated within triangles, which need more points than totals do.
 _FEWEST_STEPS, _FEWEST_TO_A_PIECE = 48, 12
 _SURE_STEPS = 150  # a failure after so many steps is the model's, if it stays put
+_HOPELESS = 10 * BUDGET  # for the coarsest lattice that is of any use
+_NOISE = 1e-7  # of one lattice's densities, from what its iterations leave
 
 
-def solve(
-    structure: Structure, t_span: tuple[float, float], rtol: float, progress: Progress | None
-) -> LatticeTrajectory:
+def solve(structure: Structure, t_span: Span, rtol: float, progress: Progress | None) -> LatticeTrajectory:
     """Follow a structure over ``t_span``; its ``error`` says how near to ``rtol`` the result came."""
     report = progress or (lambda share: None)
-    plan = _planned(structure, t_span, rtol)
+    layout = _laid_out(structure, t_span, rtol)
     try:
         try:
-            trajectory = _cheapest(plan, report)
+            trajectory = _cheapest(layout, report)
         except Failure as failure:
             if failure.time - t_span[0] <= (t_span[1] - t_span[0]) * (1 + 1e-9):
                 raise
-            trajectory = _cheapest(Plan(structure, t_span, rtol, stop=True), report)
+            trajectory = _cheapest(Layout(structure, t_span, rtol, stop=True), report)
     except Failure as failure:
         if isinstance(failure.error, SolverError):
-            _attach_part(failure.error, plan, min(failure.time, t_span[1]))
+            _attach_part(failure.error, layout, min(failure.time, t_span[1]))
         raise failure.error from None
     if any(c.migration != 0 for c in structure.compartments):
-        _check_sign(trajectory.plan, trajectory.levels[0], t_span[1])
+        warn_if_negative(structure, _snapshots(trajectory, t_span[1]), _NOISE)
     report(1.0)
     return trajectory
 
 
-def _planned(structure: Structure, t_span: tuple[float, float], rtol: float) -> Plan:
+def _laid_out(structure: Structure, t_span: Span, rtol: float) -> Layout:
     """A run much shorter than the ages present would need a tiny step on every axis: a longer costs less."""
-    plan = Plan(structure, t_span, rtol)
-    longer = plan.reach[0] / 20
-    if plan.length < longer and plan.seconds(plan.length / 24) > BUDGET / 20:
-        plan = Plan(structure, (t_span[0], t_span[0] + longer), rtol)
-    if plan.reach[0]:
-        require_memory(MASS_BYTES * plan.size(plan.reach[0] / 2), "a lattice that resolves the initial ages")
-    step = plan.spacing / (2 if rtol >= 1e-3 else 4)  # no coarser lattice could show that rtol is met
-    require_memory(MASS_BYTES * plan.size(step), f"a lattice with the step {step:.3g}")
-    if plan.seconds(plan.spacing / 2) > 600:
-        raise ModelError(
-            "the coarsest useful lattice would take over ten minutes; loosen rtol, or shorten t_span"
+    layout = Layout(structure, t_span, rtol)
+    longer = layout.age_reach / 20
+    if layout.length < longer and layout.work(layout.length / 24) > BUDGET / 20:
+        layout = Layout(structure, (t_span[0], t_span[0] + longer), rtol)
+    if layout.age_reach:
+        require_memory(
+            MASS_BYTES * layout.size(layout.age_reach / 2), "a lattice that resolves the initial ages"
         )
-    return plan
+    step = layout.spacing / (2 if rtol >= 1e-3 else 4)  # no coarser lattice could show that rtol is met
+    require_memory(MASS_BYTES * layout.size(step), f"a lattice with the step {step:.3g}")
+    if layout.work(layout.spacing / 2) > _HOPELESS:
+        raise ModelError(
+            "the coarsest useful lattice would take about ten minutes or more; loosen rtol, or shorten t_span"
+        )
+    return layout
 
 
-def _cheapest(plan: Plan, report: Progress) -> LatticeTrajectory:
+def _cheapest(layout: Layout, report: Progress) -> LatticeTrajectory:
     """Where the breaks need a fine spacing, first see whether a rough fit to them will do."""
-    rough = plan.within(BUDGET / 20)
-    if rough.spacing < 2 * plan.spacing:
-        return _refine(plan, BUDGET, report)
+    rough = layout.within(BUDGET / 20)
+    if rough.spacing < 2 * layout.spacing:
+        return _refine(layout, BUDGET, report)
     results = []
     with suppress(Failure):
-        results.append(_refine(rough, BUDGET / 15, lambda share: report(0.1 * share)))
-    if not results or results[0].error > plan.rtol:
-        results.append(_refine(plan, BUDGET, lambda share: report(0.1 + 0.9 * share)))
+        results.append(_refine(rough, BUDGET / 15, _part(report, 0.0, 0.1)))
+    if not results or results[0].error > layout.rtol:
+        results.append(_refine(layout, BUDGET, _part(report, 0.1, 1.0)))
     return min(results, key=lambda result: result.error)
 
 
-def _refine(plan: Plan, budget: float, report: Progress) -> LatticeTrajectory:
+def _part(report: Progress, begin: float, end: float) -> Progress:
+    return lambda share: report(begin + (end - begin) * share)
+
+
+def _refine(layout: Layout, budget: float, report: Progress) -> LatticeTrajectory:
     levels: list[Level] = []
     failures: list[Failure] = []
     results: list[LatticeTrajectory] = []
-    spent, shown, n = 0.0, 0.0, 1 if plan.seconds(plan.spacing / 4) > budget / 20 else 2
-    while n * plan.pieces < 8:
+    spent, shown = 0.0, 0.0
+    n = 1 if layout.work(layout.spacing / 4) > budget / 20 else 2
+    while n * layout.pieces < 8:
         n = finer(n)
     while True:
-        step, clock = plan.spacing / n, time.process_time()
-        goal = shown + (1 - shown) * min(0.6, max(0.05, 4 * plan.seconds(step) / budget))
+        step = layout.spacing / n
+        goal = shown + (1 - shown) * min(0.6, max(0.05, 4 * layout.work(step) / budget))
         try:
-            march = March(plan, n)
-            level = march.run(lambda share: report(shown + (goal - shown) * share))  # noqa: B023
+            march = March(layout, n)
+            level = march.run(_part(report, shown, goal))
         except Failure as failure:
             levels, results, failures = [], [], [*failures, failure]
-            if _is_final(plan, failures, step):
+            if _is_final(layout, failures, step):
                 raise
         except ModelError:  # too large for memory
             if len(levels) < 2:
@@ -98,17 +105,15 @@ def _refine(plan: Plan, budget: float, report: Progress) -> LatticeTrajectory:
             break
         else:
             levels, failures = [*levels[-DEPTH - 1 :], level], []
-            results.append(LatticeTrajectory(plan, levels, *Judge(plan, levels).best()))
-        took = time.process_time() - clock
-        spent, shown = spent + took, goal
-        if len(results) > 2 and (
-            (n >= _FEWEST_TO_A_PIECE and n * plan.pieces >= _FEWEST_STEPS) or spent > budget / 30
-        ):
-            if results[-1].error <= plan.rtol:
+            results.append(LatticeTrajectory(layout, levels, *Judge(layout, levels).best()))
+        spent, shown = spent + march.work, goal
+        fine = n >= _FEWEST_TO_A_PIECE and n * layout.pieces >= _FEWEST_STEPS
+        if len(results) > 2 and (fine or spent > budget / 30):
+            if results[-1].error <= layout.rtol:
                 return results[-1]
             if _has_stalled(results, spent, budget):
                 break
-        if spent + took * plan.seconds(plan.spacing / finer(n)) / plan.seconds(step) > budget:
+        if spent + march.work * layout.work(layout.spacing / finer(n)) / layout.work(step) > budget:
             if failures:
                 raise failures[-1]
             if len(results) > 1:
@@ -117,12 +122,12 @@ def _refine(plan: Plan, budget: float, report: Progress) -> LatticeTrajectory:
     return min(results[-3:], key=lambda result: result.error) if results[-1].scheme.fast else results[-1]
 
 
-def _is_final(plan: Plan, failures: list[Failure], step: float) -> bool:
+def _is_final(layout: Layout, failures: list[Failure], step: float) -> bool:
     """Whether finer lattices would fail in the same way."""
     last = failures[-1]
-    reached = last.time - plan.span[0]
+    reached = last.time - layout.span[0]
     if isinstance(last.error, ModelError):
-        return len(failures) > 3 and plan.length / step >= _FEWEST_STEPS
+        return len(failures) > 3 and layout.length / step >= _FEWEST_STEPS
     settled = len(failures) > 1 and abs(last.time - failures[-2].time) < 0.02 * reached
     return (settled and reached / step > _SURE_STEPS) or len(failures) > 30
 
@@ -136,29 +141,24 @@ def _has_stalled(results: list[LatticeTrajectory], spent: float, budget: float) 
     return bool(floor) and len(errors) > 4 and min(errors[-2:]) > 0.6 * min(errors[:-2])
 
 
-def _attach_part(error: SolverError, failed: Plan, end: float) -> None:
+def _attach_part(error: SolverError, failed: Layout, end: float) -> None:
     """Give the error a run that stops short of the failure."""
     start = failed.span[0]
     unit = failed.spacing / math.ceil(30 * failed.spacing / (end - start))  # keeps the breaks on the lattice
     for share in (0.985, 0.9, 0.5):
         span = (start, start + unit * math.floor(share * (end - start) / unit))
-        plan = Plan(failed.structure, span, failed.rtol, stop=True).within(BUDGET / 15)
+        layout = Layout(failed.structure, span, failed.rtol, stop=True).within(BUDGET / 15)
         try:
-            error.solution = _refine(plan, BUDGET / 30, lambda share: None)
+            error.solution = _refine(layout, BUDGET / 30, lambda share: None)
         except Failure:
             continue
         error.time = span[1]
         return
 
 
-def _check_sign(plan: Plan, level: Level, end: float) -> None:
-    """Warn where emigration, which counts against the migrants, leaves fewer than none with the natives."""
-    groups = [c.kind for c in plan.structure.compartments]
-    names, step = list(dict.fromkeys(groups)), plan.spacing / level.n
-    together = np.array([[group == name for group in groups] for name in names], float)
-    for k, numbers in enumerate(level.numbers[: math.ceil((end - plan.span[0]) / step)]):
-        cells = together @ numbers
-        if cells.min() < -1e-7 * np.abs(cells).max():
-            group, cell = np.unravel_index(cells.argmin(), cells.shape)
-            warn_negative(names[group], float(cell + 0.5) * step, plan.span[0] + (k + 0.5) * step)
-            return
+def _snapshots(trajectory: LatticeTrajectory, end: float) -> Iterator[Snapshot]:
+    """The finest lattice's densities, in the middle of each step up to the ``end``."""
+    start, level = trajectory.layout.span[0], trajectory.levels[0]
+    step = trajectory.layout.spacing / level.n
+    for k, numbers in enumerate(level.numbers[: math.ceil((end - start) / step)]):
+        yield Snapshot(start + (k + 0.5) * step, (np.arange(numbers.shape[1]) + 0.5) * step, numbers / step)

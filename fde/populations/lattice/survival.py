@@ -9,7 +9,10 @@ import sympy as sp
 from fde.formulas import AGE, breaks, vectorized
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import rule
+from fde.numerics.mesh import middles
 from fde.populations.lattice.fields import SNAP
+
+GAUSS = rule(10)  # exact to rounding on a cell that the lattice resolves
 
 
 class CellSurvival(NamedTuple):
@@ -29,10 +32,10 @@ class Survival:
         self.given, self.hazard = (vectorized(x, [AGE], "survival") for x in (survival, hazard))
         self.breaks = breaks([survival, hazard], AGE, 0, self.top)
         self.edges = np.union1d(self.breaks, [0, self.top])
-        if hazard != 0:
+        if hazard != 0:  # it is unbounded at one end, or both
             graded = [2.0 ** -np.arange(100), 1 - 2.0 ** -np.arange(44), np.linspace(0, 1, 257)]
             self.edges = np.union1d(self.edges, self.top * np.concatenate(graded))
-        self.lost = np.append(0, rule(10).integrate(self.hazard, self.edges[:-2], self.edges[1:-1]).cumsum())
+        self.lost = np.append(0, GAUSS.integrate(self.hazard, self.edges[:-2], self.edges[1:-1]).cumsum())
         nearer, near = self(self.top * (1 - np.array([1e-8, 1e-7])))
         # Survival is like (max_age - a)**order as it ends; a jump has order zero.
         self.order = math.log10(near / nearer) if nearer > 0 else math.inf
@@ -41,7 +44,7 @@ class Survival:
     def __call__(self, a: Array) -> Array:
         x = np.clip(a, 1e-300, self.top * (1 - 1e-13))
         i = np.searchsorted(self.edges, x) - 1
-        value = self.given(x) * np.exp(-self.lost[i] - rule(10).integrate(self.hazard, self.edges[i], x))
+        value = self.given(x) * np.exp(-self.lost[i] - GAUSS.integrate(self.hazard, self.edges[i], x))
         return np.where(a < self.max_age, np.maximum(np.nan_to_num(value), 0), 0.0)
 
     def jumps(self) -> list[tuple[float, float]]:
@@ -56,8 +59,8 @@ class Survival:
         count = math.ceil(self.top / step - SNAP)
         edges: Array = np.union1d(np.arange(count) * step, self.edges)
         left, right = edges[:-1], edges[1:]
-        cell = np.minimum((left + right) / 2 // step, count - 1).astype(int)
-        mean: Any = np.bincount(cell, rule(10).integrate(self, left, right), count + 1) / step
+        cell = np.minimum(middles(edges) // step, count - 1).astype(int)
+        mean: Any = np.bincount(cell, GAUSS.integrate(self, left, right), count + 1) / step
         inset = 1e-11 * (right - left) + 1e-15 * right
         ends = self(right - inset)
         ends[-1] *= not self.vanishes

@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fde.numerics.arrays import Array
-from fde.numerics.jit import compiled
+from fde.numerics.arrays import Array, Index
+from fde.numerics.jit import compiled, inner
 
-Indices = NDArray[np.int64]
 _SERIES = np.array([1 / math.factorial(k) for k in range(14, 1, -1)])
+_SERIES_LIMIT = 0.4  # up to here the series is exact, and beyond it the closed forms lose no digit
+_FEW = 6  # compartments, for which elimination is cheaper than any iteration
+_MOST_WAVES = 24
 
 
 @compiled
@@ -18,29 +19,45 @@ def exponentials(z: Array) -> Array:
     out = np.empty((3, z.size))
     for i in range(z.size):
         x, second = z[i], 0.0
-        for k in range(13):
+        for k in range(_SERIES.size):
             second = _SERIES[k] - x * second
         first = 1 - x * second
         out[0, i], out[1, i], out[2, i] = 1 - x * first, first, second
     for i in range(z.size):
-        if z[i] > 0.4:
+        if z[i] > _SERIES_LIMIT:
             out[0, i] = math.exp(-z[i])
             out[1, i] = (1 - out[0, i]) / z[i]
             out[2, i] = (1 - out[1, i]) / z[i]
     return out
 
 
+@inner
+def _eliminate(matrix: Array, x: Array) -> None:
+    """Solve in place. No pivots are needed, since no source's shares sum to more than one."""
+    for c in range(x.size):
+        for row in range(c + 1, x.size):
+            if matrix[row, c] != 0:
+                factor = matrix[row, c] / matrix[c, c]
+                x[row] -= factor * x[c]
+                for k in range(c + 1, x.size):
+                    matrix[row, k] -= factor * matrix[c, k]
+    for c in range(x.size - 1, -1, -1):
+        for k in range(c + 1, x.size):
+            x[c] -= matrix[c, k] * x[k]
+        x[c] /= matrix[c, c]
+
+
 @compiled
-def pass_on(first: Array, source: Indices, target: Indices, share: Array) -> Array:
+def pass_on(first: Array, source: Index, target: Index, share: Array) -> Array:
     """All who enter each compartment in a step, when ``share`` of a source's entrants go on to the target.
 
-    A column is a cohort. Sweeps settle slow flows at a cost linear in their number; a cohort with fast
-    flows in a cycle is solved by elimination, which needs no pivots since no share sums to more than one.
+    A column is a cohort. Passing on one wave after another settles slow flows at a cost linear in their
+    number. A cohort with fast flows in a cycle is solved by elimination.
     """
     size, cohorts = first.shape
     total, wave = first.copy(), first.copy()
     unsettled = np.ones(cohorts, np.bool_)
-    for _ in range(24 if size > 6 else 0):
+    for _ in range(_MOST_WAVES if size > _FEW else 0):
         onward = np.zeros_like(wave)
         for f in range(source.size):
             for i in range(cohorts):
@@ -62,23 +79,14 @@ def pass_on(first: Array, source: Indices, target: Indices, share: Array) -> Arr
             matrix[c, c], x[c] = 1.0, first[c, i]
         for f in range(source.size):
             matrix[target[f], source[f]] -= share[f, i]
+        _eliminate(matrix, x)
         for c in range(size):
-            for row in range(c + 1, size):
-                if matrix[row, c] != 0:
-                    factor = matrix[row, c] / matrix[c, c]
-                    x[row] -= factor * x[c]
-                    for k in range(c + 1, size):
-                        matrix[row, k] -= factor * matrix[c, k]
-        for c in range(size - 1, -1, -1):
-            for k in range(c + 1, size):
-                x[c] -= matrix[c, k] * x[k]
-            x[c] /= matrix[c, c]
             total[c, i] = x[c]
     return total
 
 
 @compiled
-def stencils(points: Array, n: int, gap: int, margin: int, powers: Indices) -> tuple[Indices, Array]:
+def stencils(points: Array, n: int, gap: int, margin: int, powers: Index) -> tuple[Index, Array]:
     """The cells and weights that interpolate at ``points`` of the unit cube, from its n**d cell centres.
 
     The planes on which two coordinates are equal cut the cube into simplices, and a stencil stays within
