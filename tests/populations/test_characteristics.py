@@ -1,5 +1,9 @@
 """The characteristics route on models whose only axis is age."""
 
+import signal
+import subprocess
+import sys
+import time
 import warnings
 from itertools import pairwise
 
@@ -260,6 +264,13 @@ def test_emigration_below_zero_warns():
     close(run.total(3), -0.5)
 
 
+def test_a_singular_initial_density_is_followed_or_reported():
+    close(simulate(Population(0.5, 0.5, box("a**-0.6", 1)), 2, 1e-6).total(2), 2.5, 1e-6)
+    with pytest.warns(fde.AccuracyWarning, match="reached a relative error"):
+        run = simulate(Population(0.5, 0.5, box("a**-0.7", 1)), 2, 1e-6)
+    close(run.total(2), 1 / 0.3, 2 * run.error)
+
+
 def test_an_empty_population_stays_empty():
     assert simulate(Population(1, "P"), 3).total(3) == 0
 
@@ -267,6 +278,37 @@ def test_an_empty_population_stays_empty():
 def test_a_run_too_long_for_memory_is_refused():
     with pytest.raises(fde.ModelError, match="loosen rtol"):
         simulate(Population(box("1 + sin(t)", 2), "P", DECAY, max_age=3), 1e9, 1e-6)
+
+
+INTERRUPTED = """
+import sys, fde
+crowded = fde.Population("2*exp(-P)", 0.5, "exp(-a)")
+pairs = fde.Pairs("harmonic", pairing=2, initial="1.0*(a < 2)", fertility=1)
+tasks = [lambda: crowded.simulate((0, 1)), lambda: pairs.simulate((0, 1), rtol=1e-3)]
+tasks += [lambda run=task(): run.density(0.3, 0.7) + run.density(0.4, 0.6) for task in tasks]
+for task in tasks:
+    task()
+for line in sys.stdin:
+    try:
+        print("working", flush=True)
+        for _ in range(1000):
+            tasks[int(line)]()
+        print("never stopped", flush=True)
+    except KeyboardInterrupt:
+        print("stopped", flush=True)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process there")
+def test_ctrl_c_stops_both_meshes_and_their_queries():
+    command, pipe = [sys.executable, "-c", INTERRUPTED], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as child:
+        for turn, pause in enumerate(np.random.default_rng(0).uniform(0, 0.005, 400)):
+            print(turn % 4, file=child.stdin, flush=True)
+            assert child.stdout.readline() == "working\n"
+            time.sleep(pause)
+            child.send_signal(signal.SIGINT)
+            assert child.stdout.readline() == "stopped\n"
 
 
 def test_progress_rises_to_one():

@@ -11,9 +11,8 @@ from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
 from fde.inputs import Span
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct, middles
+from fde.numerics.mesh import middles
 from fde.populations.indexed import Indexed
-from fde.populations.integrals import oldest_age
 from fde.populations.lattice.fields import AXES, SNAP, Axes, Formula
 from fde.populations.lattice.survival import Survival
 from fde.populations.structure import Compartment, Structure
@@ -26,7 +25,8 @@ CALL_WORK = 9_000  # the overhead of a pass over an array of masses, whatever it
 _STEP_WORK = 50_000  # the same for a whole step, at a cautious guess of its number of trials
 MASS_BYTES = 96  # a step holds about twelve arrays of the masses' size
 _OVERRUN = 4 / 3  # the most by which whole pieces may lengthen the run
-_FARTHEST = 20  # a density by several axes is searched up to this power of two
+_FARTHEST = 20  # ages and durations are searched up to this power of two
+_PER_OCTAVE = {1: 256, 2: 32, 3: 8}  # the samples in that search, by the number of axes
 _SOME_TOTAL = 0.73  # stands for any total in that search: no round number, at which a formula might vanish
 _MOST_PARTS = 8  # into which the run, or the spacing, is cut so that the two fit each other
 
@@ -122,35 +122,23 @@ class Layout(Indexed):
         return max(self.age_reach, ages[np.count_nonzero(hazard < -math.log(self.negligible))])
 
     def _reach(self, density: sp.Expr, max_age: float) -> tuple[float, float]:
-        """The age, and the duration, beyond which initial data or migration are negligible."""
+        """The age, and the duration, beyond which initial data or migration are negligible.
+
+        `oldest_age` searches one axis, and errs on the far side: for exp(-a) by a quarter, which makes a
+        lattice half as slow again. This adds up the mass itself, on all the axes at once.
+        """
         density = density.xreplace(dict.fromkeys(self._terms, sp.Float(_SOME_TOTAL)))
-        if density.has(PARTNER_AGE, DURATION):
-            return self._joint_reach(density, max_age)
-        samples = np.linspace(*self.span, 34 if density.has(TIME) else 2)
-        times = np.union1d(samples, breaks(density, TIME, *self.span))
-        function = vectorized(density, [AGE, TIME])
-
-        def by_age(a: Array) -> Array:
-            values = np.zeros(a.size)
-            values[a < max_age] = np.diff(times) @ np.abs(function(a[a < max_age], middles(times)[:, None]))
-            return values
-
-        cuts = np.append(breaks(density, AGE, 0, max_age), max_age)
-        what = f"the initial density or migration {density}"
-        return min(max_age, oldest_age(by_age, cuts, what, 10 * self.negligible)), 0.0
-
-    def _joint_reach(self, density: sp.Expr, max_age: float) -> tuple[float, float]:
-        """The same by several axes. `oldest_age` would miss a ridge, such as that of partners of like age."""
         axes = [axis for axis in AXES if axis is AGE or density.has(axis)]
-        per_octave = 32 if len(axes) == 2 else 8
-        far = np.append(0, 2.0 ** np.arange(-6, _FARTHEST, 1 / per_octave))
+        far = np.append(0, 2.0 ** np.arange(-6, _FARTHEST, 1 / _PER_OCTAVE[len(axes)]))
         tops = [min(max_age, far[-1]) if axis == AGE else far[-1] for axis in axes]
         cuts = [breaks(density, axis) for axis in axes]
-        edges = [distinct(np.append(far, x), 0, top) for x, top in zip(cuts, tops, strict=True)]
-        values = vectorized(density, [*axes, TIME])(*np.ix_(*map(middles, edges)), self.span[0])
-        mass = math.prod(
-            np.ix_(*map(np.diff, edges)), start=np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-        )
+        edges = [np.unique(np.clip(np.append(far, x), 0, top)) for x, top in zip(cuts, tops, strict=True)]
+        moments = np.linspace(*self.span, 34 if density.has(TIME) else 2)
+        edges.append(np.union1d(moments, breaks(density, TIME, *self.span)))
+        values = vectorized(density, [*axes, TIME])(*np.ix_(*map(middles, edges)))
+        mass = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+        for widths in np.ix_(*map(np.diff, edges)):
+            mass *= widths
         ends = {}
         for k, axis in enumerate(axes):
             tail = mass.sum(tuple(j for j in range(mass.ndim) if j != k))[::-1].cumsum()[::-1]

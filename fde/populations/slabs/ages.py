@@ -36,7 +36,8 @@ class AgeAxis(NamedTuple):
     steps: Array  # the rates' step factors, by period, rate and cell
     first: Density
     signed: bool  # whether some initial migrants are emigrants
-    complete: bool  # whether there were cells enough for the rates and the starting density
+    error: float  # the share of the starting density that no cells could hold to the tolerance
+    complete: bool  # whether there were cells enough for the rates
 
 
 @lru_cache(maxsize=8)
@@ -45,10 +46,11 @@ def age_axis(layout: Layout, order: int, tol: float) -> AgeAxis:
     demand = _Demand(layout, order, tol)
     mesh, complete = refine(demand.first_edges, demand.cuts, _MOST_CELLS)
     steps = layout.encoding.rates.steps(middles(mesh), layout.start + middles(layout.periods))
-    fit = resolved(
-        layout.initial, np.union1d(layout.segments, mesh[mesh < layout.segments[-1]]), order, tol / 3
-    )
-    ages = nodes_between(fit.edges, 2 * order)
+    cuts = np.union1d(layout.segments, mesh[mesh < layout.segments[-1]])
+    fit = resolved(layout.initial, cuts, order, tol / 3)
+    # At a singularity the fit makes cells so narrow that they would vanish in rounding as they age.
+    edges = np.append(0, fit.edges[fit.edges >= 2 * math.ulp(layout.span)])
+    ages = nodes_between(edges, 2 * order)
     values = np.where(ages < layout.lived, layout.initial(ages), 0)
     signed = False
     for c, row in zip(layout.encoding.compartments, values, strict=True):
@@ -57,8 +59,12 @@ def age_axis(layout: Layout, order: int, tol: float) -> AgeAxis:
             raise ModelError(f"the initial density of {c.name} is {row[bad][0]:g} at age {ages[bad][0]:.4g}")
         signed |= bool(c.migrant and row.min() < 0)
     coefficients = values @ rule(2 * order).coefficients[:order].T
-    first = Density(fit.edges, np.ascontiguousarray(coefficients.transpose(1, 0, 2)))
-    return AgeAxis(mesh, steps, first, signed, complete and fit.complete)
+    first = Density(edges, np.ascontiguousarray(coefficients.transpose(1, 0, 2)))
+    lost = 0.0
+    if edges.size < fit.edges.size:
+        people, size = (x @ rule(x.shape[-1]).weights @ fit.widths for x in (fit.values, np.abs(fit.values)))
+        lost = (np.abs(first.counts() - people) / (size + 1e-300)).max()
+    return AgeAxis(mesh, steps, first, signed, lost + fit.error, complete)
 
 
 class _Demand:

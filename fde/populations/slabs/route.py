@@ -62,8 +62,9 @@ def solve(structure: Structure, t_span: Span, rtol: float, progress: Callable[[f
         coarse, done = run, done + (1 - done) * allotted
         order = min(order + (1 if attempt else 2), _HIGHEST_ORDER)
         tol = max(tol / (20 if attempt else 2), _TIGHTEST)
+    run.error = max(run.error, run.axis.error)  # the two runs may agree on this one
     if not run.axis.complete:
-        message = "a rate or the initial density varies too fast with age to be resolved; smooth it"
+        message = "a rate varies too fast with age to be resolved; smooth it"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if run.signed:
         warn_if_negative(structure, run.snapshots(), _NOISE * run.tol)

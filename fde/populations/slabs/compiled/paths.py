@@ -23,12 +23,19 @@ class Pieces(NamedTuple):
     age: Array
 
 
-@compiled
 def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pieces:
     """The pieces of the paths that start at ages ``x`` and last for times ``h``.
 
     Each row of ``crossings`` holds further times, in order, at which to cut one path.
     """
+    # numba crashes if Ctrl-C arrives while it hands a named tuple to Python, so the names are added here.
+    return Pieces(*_trace(x, h, crossings, mesh, nodes))
+
+
+@compiled
+def _trace(
+    x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array
+) -> tuple[Index, int, Index, Index, Array, Array, Array]:
     first, count = np.empty(x.size, np.int64), np.empty(x.size, np.int64)
     most_living, most_newborn = 0, 0  # the most pieces in a path of each kind
     for i in range(x.size):
@@ -66,7 +73,7 @@ def trace(x: Array, h: Array, crossings: Array, mesh: Array, nodes: Array) -> Pi
                 time[n, m] = begin + length[m] * nodes[n]
                 age[n, m] = young + length[m] * nodes[n]
             begin = max(begin, end)
-    return Pieces(batches, most_living, path, cell, length, time, age)
+    return batches, most_living, path, cell, length, time, age
 
 
 @compiled
