@@ -4,15 +4,47 @@ The order of a point is that of the lowest derivative that jumps, 0 for the solu
 carries a point forward and raises its order by one; a neutral delay keeps the order.
 """
 
+import math
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fde.numerics.arrays import Array
-from fde.numerics.mesh import resolution
+from fde.numerics.arrays import Array, Mask
+from fde.numerics.mesh import SAME_POINT, resolution
 
+ALWAYS_FOLLOWED = 2  # the step size control cannot be trusted with a jump in a derivative up to this one
 _MOST_PER_ORDER = 5_000
+_MOST_SUMS = 1_000_000  # of points and delays, formed at once
+# The points worth stepping onto are about as many as the steps that a run takes anyway.
+_TIGHT_RTOL, _MOST_IF_LOOSE, _MOST_IF_TIGHT = 1e-7, 400, 2_500
+
+
+def deepest_order(delays: Iterable[float], lowest: int, highest: int, rtol: float) -> int:
+    """The order, up to ``highest``, to which a solver follows the descendants of a point of order ``lowest``.
+
+    The rest are left to the step size control, since many delays make more of them than there are steps.
+    """
+    most = _MOST_IF_LOOSE if rtol > _TIGHT_RTOL else _MOST_IF_TIGHT
+    return min(highest, max(ALWAYS_FOLLOWED, lowest + _generations(tuple(delays), most, highest)))
+
+
+@lru_cache(maxsize=64)
+def _generations(delays: tuple[float, ...], most: int, limit: int) -> int:
+    """How often, up to ``limit``, the delays can carry a point on before it has too many descendants."""
+    if math.comb(len(delays) + limit, limit) <= most:
+        return limit
+    lags = np.array(delays) / max(delays)
+    level, total = np.zeros(1), 0
+    for generation in range(limit):
+        if level.size * lags.size > 100 * most:  # too many, even if most of them coincide
+            return generation
+        level = _shifted(level, lags, 0.0, math.inf, SAME_POINT)
+        total += level.size
+        if total > most:
+            return generation
+    return limit
 
 
 def propagate(
@@ -34,9 +66,12 @@ def propagate(
     times, orders = np.empty(0), np.empty(0, np.int64)
     level = np.empty(0)
     for order in range(max_order + 1):
-        born = _shifted(level, lags, t0, t1, gap) if order <= 2 or level.size * lags.size < 1e6 else level[:0]
-        if order > 2 and born.size > _MOST_PER_ORDER:
-            born = born[:0]
+        optional = order > ALWAYS_FOLLOWED
+        born = np.empty(0)
+        if not optional or level.size * lags.size < _MOST_SUMS:
+            born = _shifted(level, lags, t0, t1, gap)
+        if optional and born.size > _MOST_PER_ORDER:
+            born = np.empty(0)
         level = np.concatenate([born, [t for t, k in seeds.items() if k == order and t < t1]])
         if order == 1:  # a jump in the solution is a jump in its derivative too
             level = np.concatenate([level, _echoed(times, echoes, t0, t1, gap)])
@@ -51,11 +86,12 @@ def propagate(
 
 
 def _distinct(times: Array, gap: float) -> Array:
+    """Unlike `mesh.merged`, this keeps apart whatever a solver can step between."""
     times = np.sort(times)
     return times[np.diff(times, prepend=-np.inf) > gap]
 
 
-def _near(times: Array, known: Array, gap: float) -> NDArray[np.bool_]:
+def _near(times: Array, known: Array, gap: float) -> Mask:
     known = np.sort(known)
     return np.searchsorted(known, times + gap, side="right") > np.searchsorted(known, times - gap)
 
@@ -68,7 +104,9 @@ def _shifted(times: Array, lags: Array, t0: float, t1: float, gap: float) -> Arr
 def _echoed(times: Array, lags: Array, t0: float, t1: float, gap: float) -> Array:
     """Every time reached by one or more of the neutral delays."""
     found = _shifted(times, lags, t0, t1, gap)
-    for lag in lags if found.size else ():
-        repeats = lag * np.arange(min(int((t1 - t0) / lag) + 1, 2_000_000 // found.size + 1))
+    if not found.size:
+        return found
+    for lag in lags:
+        repeats = lag * np.arange(min(int((t1 - t0) / lag) + 1, 2 * _MOST_SUMS // found.size + 1))
         found = _shifted(found, repeats, t0, t1, gap)
     return found

@@ -16,10 +16,12 @@ class ArrayCalls:
     """Finds out whether one function takes arrays, and remembers.
 
     That it accepts an array proves nothing, since it may sum or index it. So its values are compared with
-    those of single calls, until they have varied enough to tell.
+    those of single calls, until they have varied enough to tell. Unless ``wary``, values that are all alike
+    and agree are proof enough.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, wary: bool = True) -> None:
+        self._wary = wary
         self._works: bool | None = None
         self._shape: tuple[int, ...] = ()  # of the value at one point
 
@@ -42,15 +44,15 @@ class ArrayCalls:
             extremes = np.nan_to_num(values).reshape(-1, count)[0]
             some = [*range(0, count, count // _CHECKED), extremes.argmin(), extremes.argmax()]
             expected = one_by_one(*(arg[..., some] for arg in args))
-            self._works, self._shape = _verdict(values[..., some], expected), expected.shape[:-1]
+            self._works, self._shape = _verdict(values[..., some], expected, self._wary), expected.shape[:-1]
         return values.reshape(*self._shape, count) if self._works else one_by_one(*args)
 
 
-def _verdict(found: Array, expected: Array) -> bool | None:
+def _verdict(found: Array, expected: Array, wary: bool) -> bool | None:
     """Whether values agree with single calls. None if they do, but are all alike and so prove nothing."""
     if found.size != expected.size:
         return False
     finite = np.isfinite(expected)
     if not np.allclose(found.reshape(expected.shape)[finite], expected[finite], _AGREEMENT, 0):
         return False
-    return True if (finite & (expected != expected[..., :1])).any() else None
+    return True if not wary or (finite & (expected != expected[..., :1])).any() else None

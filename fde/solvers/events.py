@@ -1,17 +1,23 @@
 """Finding the first time in a step at which something happens."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
 
 from fde.errors import ModelError
 from fde.numerics.arrays import Array
-from fde.solvers.python.past import Model, Unusable
+from fde.solvers.failures import Unusable
+from fde.solvers.options import Event, Options, state
+from fde.solvers.past import Reader
 
 _FRACTIONS = (0.2, 0.4, 0.6, 0.8)
+_NUDGE = 1e-3  # of atol: a change in the state that counts as noise
+_NOISE = 1e-10  # of an event's value a little later: what is left of its zero after a restart
+# After a restart a sign is not trusted for so many resolutions of the time, or for this share of the step.
+_BLIND_RESOLUTIONS, _BLIND_SHARE = 200, 1e-9
+_ACCUMULATING = 300  # an event that fires again within so many blind times is taken to fire ever faster
 
 
 def samples(start: float, end: float) -> list[float]:
@@ -33,28 +39,69 @@ def first_beyond(g: Callable[[float], float], a: float, b: float) -> float:
 class Events:
     """The user's events, with their signs and the record of when they fired."""
 
-    def __init__(self, model: Model, events: Sequence[Any], calls: Sequence[Callable[..., Any]]) -> None:
-        self.model, self.events, self._calls = model, events, calls
-        self.times: list[list[float]] = [[] for _ in events]
-        self.states: list[list[Array]] = [[] for _ in events]
+    def __init__(self, run: Reader, options: Options) -> None:
+        self._run, self._options = run, options
+        self._events: Sequence[Event] = options.events or ()
+        self._times: list[list[float]] = [[] for _ in self._events]
+        self._states: list[list[Array]] = [[] for _ in self._events]
         self._last: list[tuple[float, float]] = []  # when each was last looked at, and its sign
-        self._fresh = True
-        self._noise = [0.0] * len(events)
+        self._noise = [0.0] * len(self._events)
 
     def begin(self, t: float, y: Array) -> None:
         """An event that starts exactly at zero has no sign until it has left zero by more than noise."""
-        nudges = 1e-3 * np.diag(self.model.options.atol)
-        for i, call in enumerate(self._calls):
-            self.model.t, self.model.y = t, y
-            if np.all(call(t, y.copy(), self.model.past) == 0):
-                self._noise[i] = max(np.abs(self.model.apply(call, t, y + dy)).max() for dy in nudges)
+        for i, event in enumerate(self._events):
+            # The run would move the time off the breaking point at the start.
+            if np.all(self._run.apply(lambda _, y, past, event=event: event(t, y, past), t, y) == 0):
+                nudges = _NUDGE * np.diag(self._options.atol)
+                self._noise[i] = max(np.abs(self._run.apply(event, t, y + dy)).max() for dy in nudges)
 
     def reset(self) -> None:
         """The state has jumped: take the signs afresh, just after the jump."""
-        self._fresh = True
+        self._last = []
+
+    def advance(self, start: float, end: float) -> tuple[float, list[int]]:
+        """Record a step's events up to the first that acts or stops; return its time, and all that do."""
+        blind = max(_BLIND_RESOLUTIONS * self._run.resolution(start), _BLIND_SHARE * (end - start))
+        if not self._last:
+            self._last = [self._departure(i, start, end, blind) for i in range(len(self._events))]
+        for sample in samples(start, end):
+            acting: list[int] = []
+            for t, i in sorted(self._zeros(sample)):
+                if acting and t > end + self._run.resolution(t):
+                    break
+                times = self._times[i]
+                times.append(t)
+                self._states[i].append(self._run.at(t))
+                if self.stops(i) or self._events[i].action:
+                    if len(times) > 2 and t - times[-2] < _ACCUMULATING * blind:
+                        raise Unusable(f"event {i} fires ever faster, so the run cannot pass this time")
+                    end = t
+                    acting.append(i)
+            if acting:
+                return end, acting
+        return end, []
+
+    def act(self, i: int, t: float, y: Array) -> Array | None:
+        """The state after the action of event ``i``, if it has one."""
+        action, changed = self._events[i].action, y.copy()
+        if action is None:
+            return None
+        result = action(t, changed)
+        return state(changed if result is None else result, y.size, f"the action of event {i}")
+
+    def stops(self, i: int) -> bool:
+        """Whether event ``i`` has fired often enough to end the run."""
+        return 0 < self._events[i].terminal <= len(self._times[i])
+
+    def recorded(self) -> tuple[list[Array], list[Array]] | tuple[None, None]:
+        """A solution's ``t_events`` and ``y_events``."""
+        if self._options.events is None:
+            return None, None
+        shape = -1, self._options.y0.size
+        return [np.array(times) for times in self._times], [np.reshape(y, shape) for y in self._states]
 
     def _value(self, i: int, t: float) -> float:
-        value = self.model.apply(self._calls[i], t, self.model.tape.at(t, clipped=False))
+        value = self._run.apply(self._events[i].call, t, self._run.at(t, clipped=False))
         if value is None or np.size(value) != 1:
             raise ModelError(f"event {i} must return one number; at t = {t:g} it returned {value!r}")
         if math.isnan(value := np.asarray(value, float).item()):
@@ -69,42 +116,18 @@ class Events:
         first = samples(start, end)[0]
         if self._noise[i]:
             return first, np.sign(self._value(i, first))
-        noise, t = 1e-10 * abs(self._value(i, first)), min(start + blind, first)
+        noise, t = _NOISE * abs(self._value(i, first)), min(start + blind, first)
         while abs(value := self._value(i, t)) <= noise and t < first:
             t = min(start + 100 * (t - start), first)
         return t, np.sign(value)
 
+    def _zeros(self, until: float) -> Iterator[tuple[float, int]]:
+        """The times and numbers of the events whose sign has changed since they were last looked at."""
+        for i, event in enumerate(self._events):
+            (since, before), after = self._last[i], np.sign(self._value(i, until))
+            self._last[i] = until, after
+            if before and after != before and before * event.direction <= 0:
+                yield self._root(i, before, since, until), i
+
     def _root(self, i: int, sign: float, a: float, b: float) -> float:
         return first_beyond(lambda t: -sign * self._value(i, t), a, b)
-
-    def advance(self, start: float, end: float) -> tuple[float, list[int]]:
-        """Record a step's events up to the first that acts or stops; return its time, and all that do."""
-        blind = max(100 * self.model.points.margin(start), 1e-9 * (end - start))
-        if self._fresh:
-            self._last = [self._departure(i, start, end, blind) for i in range(len(self.events))]
-            self._fresh = False
-        for b in samples(start, end):
-            found = []
-            for i, event in enumerate(self.events):
-                (a, before), after = self._last[i], np.sign(self._value(i, b))
-                self._last[i] = b, after
-                if before and after != before and before * getattr(event, "direction", 0) <= 0:
-                    found.append((self._root(i, before, a, b), i))
-            acting: list[int] = []
-            for t, i in sorted(found):
-                if acting and t > end + self.model.points.margin(t):
-                    break
-                self.times[i].append(t)
-                self.states[i].append(self.model.tape.at(t))
-                if self.stops(i) or getattr(self.events[i], "action", None):
-                    if len(self.times[i]) > 2 and t - self.times[i][-2] < 300 * blind:
-                        raise Unusable(f"event {i} fires ever faster, so the run cannot pass this time")
-                    end = t
-                    acting.append(i)
-            if acting:
-                return end, acting
-        return end, []
-
-    def stops(self, i: int) -> bool:
-        """Whether event ``i`` has fired often enough to end the run."""
-        return 0 < (getattr(self.events[i], "terminal", None) or 0) <= len(self.times[i])

@@ -1,13 +1,30 @@
 """The state before the start, in whichever form it was given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
+from fde import inputs
 from fde.errors import ModelError
+from fde.numerics.adapt import fit
 from fde.numerics.arrays import Array
+from fde.numerics.gauss import rule
+from fde.numerics.mesh import distinct, doubling
+from fde.numerics.piecewise import Piecewise, join
+from fde.numerics.sampling import find_breaks
+from fde.numerics.vectorize import ArrayCalls
 from fde.solvers.solution import Solution
+
+HistoryLike = ArrayLike | Callable[[Any], ArrayLike] | Sequence[float | Callable[[Any], ArrayLike]] | Solution
+
+# A derivative comes from an interpolant on the first of these radii on which it is right to rounding.
+_RULE, _RADII, _RESOLVED = rule(12), 0.25 * 8.0 ** -np.arange(8), 1e-14
+_SAME_BREAK = 1e-9  # a search locates a kink to about this share of the range searched
+_ROUGH_ORDER = 3  # a fit would spend many pieces on a break up to this order
+TIGHTEST_FIT = 3e-14  # about the rounding in a fit's last coefficients
 
 
 class History:
@@ -23,30 +40,29 @@ class History:
         The known times at which it is not smooth, each with the order of the derivative that jumps.
     """
 
-    def __init__(self, history: Any, t0: float, size: int | None = None) -> None:
+    def __init__(self, history: HistoryLike, t0: float, size: int | None = None) -> None:
         self.t0 = t0
         self.constant: Array | None = None
         self.breaks: dict[float, int] = {}
         self.solution = history if isinstance(history, Solution) else None
+        given: Any = history
         if isinstance(history, list | tuple) and any(map(callable, history)):
-            parts = history
-            history = lambda t: [part(t) if callable(part) else part for part in parts]  # noqa: E731
-        self.function: Callable[[Any], Any] = history
+            given = lambda t: [part(t) if callable(part) else part for part in history]  # noqa: E731
+        self.function: Callable[[Any], Any] = given
         if self.solution is not None:
             self._adopt(self.solution)
-        first = self._numbers(history(t0) if callable(history) else history, t0)
+        first = self._numbers(given(t0) if callable(given) else given, t0)
         self.size = first.size if size is None else size
-        self._scalar = first.size == 1 and not callable(history)
-        first = self._checked(first, t0)
-        if not callable(history):
-            self.constant = first
-        self._takes_arrays: bool | None = None
+        if not callable(given):
+            self.constant = first = np.full(self.size, first[0]) if first.shape == (1,) else first
+        self._checked(first, t0)
+        self._calls = ArrayCalls(wary=False)
 
     def _adopt(self, solution: Solution) -> None:
         start, end = solution._span
         if solution._dense is None:
             raise ModelError("history: the earlier solution has no dense output; use dense_output=True")
-        if not start <= self.t0 <= end + 1e-12 * max(abs(start), abs(end)):
+        if not start <= self.t0 <= end + inputs.slack(start, end):
             raise ModelError(
                 f"history: the earlier solution runs from {start:g} to {end:g}, "
                 f"so t_span cannot start at t = {self.t0:g}"
@@ -66,8 +82,6 @@ class History:
             ) from None
 
     def _checked(self, y: Array, t: float) -> Array:
-        if self._scalar and y.ndim == 1:
-            y = np.full(self.size, y[0])
         if y.shape != (self.size,) or not y.size:
             raise ModelError(
                 f"history has the wrong shape at t = {t:g}: {y.shape}, "
@@ -92,54 +106,76 @@ class History:
         return self._difference(t)
 
     def _difference(self, t: float) -> Array:
-        """Differentiate a Chebyshev interpolant on an interval that shrinks until it is resolved."""
+        """Differentiate an interpolant on an interval that shrinks until it is resolved."""
         lower = max((b for b in self.breaks if b <= t and b < self.t0), default=-np.inf)
         upper = min([b for b in self.breaks if b > t] + [self.t0])
         best, least = np.zeros(self.size), np.inf
-        for radius in 0.25 * 8.0 ** -np.arange(8):
+        for radius in _RADII:
             a, b = max(t - radius, lower), min(t + radius, upper)
             try:
                 with np.errstate(all="ignore"):
-                    series = self.many((a + b) / 2 + (b - a) / 2 * _NODES) @ _TO_SERIES
+                    series = _RULE.coefficients @ self.many(a + (b - a) * _RULE.nodes).T
             except (ValueError, ArithmeticError):  # the interval left the function's domain
                 continue
-            scale = np.abs(series).max(axis=1) + 1e-300
-            tail = (np.abs(series[:, -2:]).max(axis=1) / scale).max()
-            if max(tail, 1e-16) / (b - a) < least:
-                least = max(tail, 1e-16) / (b - a)
-                slope = np.polynomial.chebyshev.chebder(series.T, scl=2 / (b - a))
-                best[:] = np.polynomial.chebyshev.chebval((2 * t - a - b) / (b - a), slope)
-            if tail < 1e-14:
+            tail = (np.abs(series[-2:]) / (np.abs(series).max(axis=0) + 1e-300)).max()
+            error = max(tail, 1e-16) / (b - a)
+            if error < least:
+                slope = legendre.legder(series, scl=2 / (b - a))
+                best[:], least = legendre.legval((2 * t - a - b) / (b - a), slope), error
+            if tail < _RESOLVED:
                 break
         if least == np.inf:
             raise ModelError(f"history has no derivative at t = {t:g}")
         return best
 
     def many(self, times: Array, derivative: bool = False) -> Array:
-        """The state, or its rate of change, at several times: shape (size, len(times))."""
+        """The state, or its rate of change, at any array of times, with the components along a first axis."""
         if self.solution is not None:
             return self.solution.derivative(times) if derivative else self.solution(times)
+        flat = times.ravel()
         if self.constant is not None:
-            return np.repeat(self.constant[:, None] * (not derivative), len(times), axis=1)
-        if not derivative and self._takes_arrays is not False and len(times) > max(self.size, 3):
-            values = self._at_once(times)
-            if values is not None:
-                return values
-        one = self.derivative if derivative else self
-        return np.array([one(t) for t in times.tolist()]).reshape(len(times), self.size).T
+            values = np.repeat(np.zeros(self.size) if derivative else self.constant, flat.size)
+        elif derivative:
+            values = np.array([self.derivative(t) for t in flat.tolist()]).T
+        else:
+            values = self._calls.values(self.function, self._one_by_one, flat)
+            if not np.isfinite(values).all():  # a single call says where
+                values = self._one_by_one(flat)
+        return values.reshape(self.size, *times.shape)
 
-    def _at_once(self, times: Array) -> Array | None:
-        """Call the function on an array, if that is found to give what single calls give."""
-        try:
-            values = np.array(self.function(times.copy()), float).reshape(self.size, len(times))
-        except Exception:  # whatever is really wrong is raised again by the single calls
-            self._takes_arrays = False
-            return None
-        if self._takes_arrays is None:
-            probes = (0, len(times) // 2, -1)
-            self._takes_arrays = all(np.allclose(values[:, i], self(times[i]), 1e-13, 0) for i in probes)
-        return values if self._takes_arrays and np.isfinite(values).all() else None
+    def _one_by_one(self, times: Array) -> Array:
+        return np.array([self(t) for t in times.tolist()]).T
+
+    def search(self, start: float) -> dict[float, int]:
+        """Add to `breaks` the jumps and kinks that a function has after ``start``, and return them."""
+        if self.constant is not None or self.solution is not None or not -np.inf < start < self.t0:
+            return {}
+        # The breaks only spare the step size control some work, so the search is short, and may fail.
+        points, jumps, _ = find_breaks(self.many, np.array([start, self.t0]), panels=20, most=1_500)
+        known = np.array([start, self.t0, *self.breaks])
+        new = np.abs(points[:, None] - known).min(axis=1) > _SAME_BREAK * (self.t0 - start)
+        found = {t: 0 if jump else 1 for t, jump in zip(points[new].tolist(), jumps[new], strict=True)}
+        self.breaks.update(found)
+        return found
 
 
-_NODES = np.polynomial.chebyshev.chebpts1(12)
-_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, 11)).T
+class HistoryFit:
+    """A history as polynomial pieces, for integrals over it. They reach back to ``start``."""
+
+    def __init__(self, history: History, rtol: float, atol: Array) -> None:
+        self._history, self._rtol, self._atol = history, max(rtol, TIGHTEST_FIT), atol
+        self.start, self.accurate = history.t0, True
+        self._parts: list[Piecewise] = []
+
+    def extend(self, start: float, edges: ArrayLike = ()) -> Piecewise:
+        """Reach back to an earlier ``start``, from these ``edges`` among others, and return the whole fit."""
+        history = self._history
+        if history.constant is not None:
+            self.start = -np.inf
+            return Piecewise(np.array([-1e300, history.t0]), history.constant[None, :, None])
+        rough = [t for t, order in history.breaks.items() if order <= _ROUGH_ORDER]
+        first = np.concatenate([np.ravel(edges), rough, history.t0 - doubling(0, history.t0 - start)])
+        curve = fit(history.many, distinct(first, start, self.start), self._rtol, atol=self._atol)
+        self.accurate &= curve.complete and curve.error <= 100 * self._rtol  # callers aim that much lower
+        self.start, self._parts = start, [join([curve, *self._parts])]
+        return self._parts[0]

@@ -1,18 +1,52 @@
 """The options that every delay solver takes, checked once."""
 
+import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from fde import inputs
 from fde.errors import ModelError, suggestion
 from fde.inputs import numbers
-from fde.numerics.arrays import Array
-from fde.solvers.history import History
+from fde.numerics.arrays import Array, Mask
+from fde.solvers.history import History, HistoryLike
+
+EventsLike = Callable[..., Any] | Sequence[Callable[..., Any]] | None
+Impulses = Mapping[float, ArrayLike | Callable[[float, Array], ArrayLike]] | None
+Components = bool | int | str | Iterable[bool | int | str] | None
+
+TINY = 1e-100  # added to a scale that may be zero; its square is still a number
+
+
+class Event:
+    """A user's event as a function of (t, y, past). An action may change its attributes during a run."""
+
+    def __init__(self, given: Callable[..., Any], args: tuple[Any, ...] = ()) -> None:
+        self._given = given
+        if not callable(given) or not (self.action is None or callable(self.action)):
+            raise ModelError("events must be functions (t, y, past), and an action a function (t, y)")
+        if self.terminal < 0 or self.terminal != int(self.terminal):
+            raise ModelError("an event's terminal must be True, False, or the occurrence at which to stop")
+        self.call = adapted(given, 3, args, "an event must be a function of (t, y, past)")
+
+    def __call__(self, t: float, y: Array, past: object) -> Any:
+        return self.call(t, y, past)
+
+    @property
+    def direction(self) -> float:
+        return getattr(self._given, "direction", 0)
+
+    @property
+    def terminal(self) -> int:
+        return getattr(self._given, "terminal", None) or 0
+
+    @property
+    def action(self) -> Callable[[float, Array], ArrayLike | None] | None:
+        return getattr(self._given, "action", None)
 
 
 @dataclass(frozen=True)
@@ -25,19 +59,24 @@ class Options:
     y0: Array
     jumps: Array
     t_eval: Array | None
-    events: list[Callable[..., float]] | None
+    events: list[Event] | None
     impulses: dict[float, Any]
     rtol: float
     atol: Array
     max_step: float
     first_step: float | None
     dense_output: bool
-    nonnegative: NDArray[np.bool_]
+    nonnegative: Mask
 
-    def seeds(self) -> dict[float, int]:
-        """The breaking points known before the run, with their orders."""
+    @property
+    def floor(self) -> Array:
+        """The least value of each component."""
+        return np.where(self.nonnegative, 0.0, -np.inf)
+
+    def seeds(self, jumps: Iterable[float] = ()) -> dict[float, int]:
+        """The breaking points known before the run, with their orders. The model has further ``jumps``."""
         seeds = {self.t0: int(np.array_equal(self.y0, self.history(self.t0)))}
-        declared = [(t, int(t > self.t0)) for t in self.jumps.tolist()]
+        declared = [(t, int(t > self.t0)) for t in (*self.jumps.tolist(), *jumps)]
         for t, order in [*self.history.breaks.items(), *declared, *((t, 0) for t in self.impulses)]:
             seeds[t] = min(order, seeds.get(t, order))
         return seeds
@@ -51,26 +90,29 @@ class Options:
 
 
 def check_options(
-    t_span: Any,
-    history: Any,
+    t_span: ArrayLike,
+    history: HistoryLike,
     *,
     names: Sequence[str] | None = None,
-    y0: Any = None,
-    jumps: Any = (),
-    t_eval: Any = None,
-    events: Any = None,
-    impulses: Any = None,
-    rtol: Any = 1e-6,
-    atol: Any = 1e-9,
-    max_step: Any = math.inf,
-    first_step: Any = None,
+    y0: ArrayLike | None = None,
+    jumps: ArrayLike | None = (),
+    t_eval: ArrayLike | None = None,
+    events: EventsLike = None,
+    args: tuple[Any, ...] = (),
+    impulses: Impulses = None,
+    rtol: float = 1e-6,
+    atol: ArrayLike = 1e-9,
+    max_step: float | None = math.inf,
+    first_step: float | None = None,
     dense_output: bool = True,
-    nonnegative: Any = False,
+    nonnegative: Components = False,
 ) -> Options:
     """Check the options of a run. Without ``names``, the start gives the number of components."""
     t0, t1 = inputs.span(t_span)
-    size = len(names) if names is not None else None if y0 is None else numbers(y0, "y0").size
-    past = History(history, t0, size)
+    size = None if y0 is None else numbers(y0, "y0").size
+    past = History(history, t0, size if names is None else len(names))
+    jumps = np.unique(numbers(() if jumps is None else jumps, "jumps"))
+    past.breaks.update(dict.fromkeys(jumps[jumps < t0].tolist(), 0))
     start = past(t0) if y0 is None else state(y0, past.size, "y0", spread=True)
     positive = _components(nonnegative, past.size, names or ())
     if (start[positive] < 0).any():
@@ -79,14 +121,15 @@ def check_options(
     atol = state(atol, past.size, "atol", spread=True)
     if (atol < 0).any():
         raise ModelError("atol must not be negative")
+    listed: Sequence[Any] = events if isinstance(events, list | tuple) else [events]
     return Options(
         t0=t0,
         t1=t1,
         history=past,
         y0=start,
-        jumps=np.unique(numbers(() if jumps is None else jumps, "jumps")),
+        jumps=jumps,
         t_eval=None if t_eval is None else _outputs(t_eval, t0, t1),
-        events=None if events is None else _events(events),
+        events=None if events is None else [Event(event, args) for event in listed],
         impulses=_impulses(impulses, t0, t1),
         rtol=rtol,
         atol=atol,
@@ -105,7 +148,7 @@ def state(value: Any, size: int, what: str, spread: bool = False) -> Array:
     return np.broadcast_to(array, size).copy()
 
 
-def _outputs(t_eval: Any, t0: float, t1: float) -> Array:
+def _outputs(t_eval: ArrayLike, t0: float, t1: float) -> Array:
     times = numbers(t_eval, "t_eval")
     slack = inputs.slack(t0, t1)
     if (np.diff(times) < 0).any():
@@ -115,18 +158,32 @@ def _outputs(t_eval: Any, t0: float, t1: float) -> Array:
     return times
 
 
-def _events(events: Any) -> list[Callable[..., float]]:
-    listed = list(events) if isinstance(events, list | tuple) else [events]
-    for event in listed:
-        action, terminal = getattr(event, "action", None), getattr(event, "terminal", None) or 0
-        if not callable(event) or not (action is None or callable(action)):
-            raise ModelError("events must be functions (t, y, past), and an action a function (t, y)")
-        if terminal < 0 or terminal != int(terminal):
-            raise ModelError("an event's terminal must be True, False, or the occurrence at which to stop")
-    return listed
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
 
 
-def _impulses(impulses: Any, t0: float, t1: float) -> dict[float, Any]:
+def adapted(
+    function: Callable[..., Any], count: int, args: tuple[Any, ...], demand: str
+) -> Callable[..., Any]:
+    """A function of ``count`` arguments, from one that also wants ``args``, or does without the last."""
+    takes_any_number = accepts(function, count + 100)
+    if accepts(function, count) and not takes_any_number:
+        return function
+    if accepts(function, count + len(args)):
+        return lambda *given: function(*given, *args)
+    if accepts(function, count - 1):
+        return lambda *given: function(*given[:-1])
+    raise ModelError(demand)
+
+
+def _impulses(impulses: Impulses, t0: float, t1: float) -> dict[float, Any]:
     """Those in [t0, t1), so that a run and its continuation can share one schedule."""
     if impulses is None:
         return {}
@@ -136,7 +193,7 @@ def _impulses(impulses: Any, t0: float, t1: float) -> dict[float, Any]:
     return {t: change for t, change in zip(times, impulses.values(), strict=True) if t0 <= t < t1}
 
 
-def _components(chosen: Any, size: int, names: Sequence[str]) -> NDArray[np.bool_]:
+def _components(chosen: Components, size: int, names: Sequence[str]) -> Mask:
     if chosen is None or isinstance(chosen, bool | np.bool_):
         return np.full(size, bool(chosen))
     items = [chosen] if isinstance(chosen, str | int | np.integer) else list(chosen)

@@ -287,7 +287,7 @@ def test_ctrl_c_stops_a_run(system):
         signal.signal(signal.SIGINT, previous)
 
 
-def test_kernels_compile_with_no_compiler_and_nowhere_to_cache(tmp_path):
+def test_the_solver_compiles_with_no_compiler_and_nowhere_to_cache(tmp_path):
     shutil.copytree(Path(fde.__file__).parent, tmp_path / "fde", ignore=shutil.ignore_patterns("__pycache__"))
     blocked = tmp_path / "fde" / "solvers" / "compiled" / "__pycache__"
     blocked.touch()  # a file in the way stops even a user who may write anywhere

@@ -161,3 +161,12 @@ def test_a_divergent_integral_is_refused(integral):
 def test_an_integral_over_the_future_is_refused():
     with pytest.raises(ModelError, match="future"):
         System({"x": "Integral(x(t + s), (s, 0, 1))"}).solve((0, 1), 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"t_eval": [200], "dense_output": False}])
+def test_an_event_can_integrate_the_past(options):
+    def event(t, y, past):  # (sin t - cos t) / 2
+        return past.integral(lambda s: np.exp(-s), 0, np.inf)[0]
+
+    solution = System({"x": "cos(t)"}).solve((0, 200), np.sin, events=event, rtol=1e-8, **options)
+    assert solution.t_events[0] == pytest.approx(np.arange(np.pi / 4, 200, np.pi), abs=1e-5)

@@ -8,18 +8,25 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 
-from fde.equations.compile.integrals import Spread
-from fde.equations.compile.program import Program
+from fde.equations.compile.integrals import Prepared
+from fde.equations.compile.program import DISTRIBUTED, NEUTRAL, Program
 from fde.errors import ModelError
 from fde.formulas import TIME, External, bind, breaks, vectorized
-from fde.solvers.compiled.model import FUNCTION, Integral, Model, Outside
-from fde.solvers.compiled.quadrature import NODES, WEIGHTS
+from fde.numerics.mesh import middles
+from fde.numerics.panels import GAUSS
+from fde.solvers.compiled.callbacks import FUNCTION
+from fde.solvers.compiled.model import Integral, Model, Outside
 from fde.solvers.compiled.workspace import Doubles, Workspace
 from fde.solvers.options import Options
 
 _Values = tuple[tuple[str, float], ...]
+# A kernel is scanned at these shares of a finite range, or at these lags of an endless one.
 _SCAN = np.unique(np.concatenate([np.linspace(0, 1, 2001), np.geomspace(1e-9, 1, 2001)]))
 _SCAN_FOR_EVER = np.concatenate([[0], np.geomspace(1e-9, 1e9, 20_001)])
+_QUIET_END = 200  # points of the scan at which a kernel must be negligible, if it is to have ended
+_FAR = 1e3  # the lag from which the quadrature itself tests whether a slow kernel has ended
+_SEEN = 0.01  # a rule that finds a part's mass to this share sees all that the scan saw
+_MANY_BREAKS = 40  # among more, a scan of the whole range may pass some by
 
 
 def bound_model(program: Program, params: Mapping[str, float], options: Options) -> Model:
@@ -33,7 +40,8 @@ def bound_model(program: Program, params: Mapping[str, float], options: Options)
     constants = w.constants.tolist()
     for (slot, smoothing), term in program.delays.items():
         delay = constants[slot]
-        if smoothing < 2 and not (0 <= delay < math.inf and (delay or smoothing)):
+        usable = 0 < delay < math.inf or (delay == 0 and smoothing != NEUTRAL)
+        if not usable and smoothing != DISTRIBUTED:
             why = "is negative, which looks into the future" if delay < 0 else "must be positive and finite"
             raise ModelError(f"at t = {t0:g} the delay in {term}, {delay:g}, {why}")
     jumps = [constants[slot] for slot in program.break_slots]
@@ -51,7 +59,7 @@ def bound_model(program: Program, params: Mapping[str, float], options: Options)
         smoothing=[smoothing for _, smoothing in program.delays],
         jumps=[t for t in jumps if t0 < t < t1],
         signals=[(moving, program.orders[k]) for (_, moving), k in program.signals.items()],
-        integrals=[_integral(program, *spread, values, options.rtol) for spread in program.spreads],
+        integrals=[_integral(program, *parts, values, options.rtol) for parts in program.integrals],
         outside=[_outside(node, node in timed, values) for node in program.externals],
     )
 
@@ -68,7 +76,7 @@ def _zeros(
     bound = [bind(expr, dict(values)) for expr in exprs]
     found = breaks(bound, variable, a, b)
     scanned = [expr for expr in bound if isinstance(expr, sp.Heaviside)]
-    if found.size > 40 and scanned and b < math.inf:
+    if found.size > _MANY_BREAKS and scanned and b < math.inf:
         parts = np.linspace(a, b, min(found.size // 20, 200) + 1)
         finer = [
             breaks(scanned, variable, low, min(high + 1e-3 * (high - low), b))
@@ -86,30 +94,34 @@ def _outside(node: External, timed: bool, values: _Values) -> Outside:
 
 
 def _integral(
-    program: Program, spread: Spread, functions: list[str], values: _Values, rtol: float
+    program: Program, form: Prepared, functions: list[str], values: _Values, rtol: float
 ) -> Integral:
-    s, (lower, upper) = spread.variable, spread.limits
-    cuts, horizon = np.empty(0), 1e3 if upper == sp.oo else math.inf
-    if spread.scanned or not spread.shape.is_polynomial(s):
+    s, (lower, upper) = form.variable, form.limits
+    cuts, horizon = np.empty(0), math.inf
+    endless = upper == sp.oo
+    if form.scanned or not form.shape.is_polynomial(s):
         a = float(bind(lower, dict(values))) if program.constant(lower) else 0.0
         b = float(bind(upper, dict(values))) if program.constant(upper) else math.inf
-        cuts, reach = _survey(spread.shape, s, values, min(a, b), max(a, b), max(1e-3 * rtol, 1e-14))
-        horizon = reach if reach < math.inf else 1e3 if b == math.inf and program.constant(upper) else reach
-        if spread.scanned:
-            cuts = np.union1d(
-                cuts, _zeros(frozenset(_as_switches(spread.scanned)), s, values, min(a, b), max(a, b))
-            )
+        endless = b == math.inf and program.constant(upper)
+        a, b = sorted((a, b))
+        cuts, horizon = _survey(form.shape, s, values, a, b, max(1e-3 * rtol, 1e-14))
+        if form.scanned:
+            cuts = np.union1d(cuts, _zeros(frozenset(_as_switches(form.scanned)), s, values, a, b))
+    if endless and horizon == math.inf:
+        horizon = _FAR
     integrand, kernel, factor = map(program.module.address, functions)
-    return Integral(
-        (integrand, kernel, factor), cuts, horizon, upper.has(TIME) and spread.shape.has(sp.sin, sp.cos)
-    )
+    oscillates = upper.has(TIME) and form.shape.has(sp.sin, sp.cos)
+    return Integral((integrand, kernel, factor), cuts, horizon, oscillates)
 
 
 @lru_cache(maxsize=64)
 def _survey(
     shape: sp.Expr, s: sp.Symbol, values: _Values, a: float, b: float, negligible: float
 ) -> tuple[Doubles, float]:
-    """Cuts between which a Gauss rule sees all of a kernel, narrow peaks included; and where it ends."""
+    """Cuts between which a Gauss rule sees all of a kernel, narrow peaks included; and where it ends.
+
+    `tail_end` and `thorough_fit` sample too thinly for this: they miss a peak of width 0.01 at the lag 50.
+    """
     symbols = [sp.Symbol(name) for name, _ in values]
     function = vectorized(shape, [s, *symbols], "a kernel")
 
@@ -118,26 +130,24 @@ def _survey(
 
     if not (a < b and math.isfinite(a)):
         return np.empty(0), math.inf
-    grid = a + (_SCAN_FOR_EVER if b == math.inf else (b - a) * _SCAN)
+    lags = a + (_SCAN_FOR_EVER if b == math.inf else (b - a) * _SCAN)
     with np.errstate(all="ignore"):
-        pieces = np.diff(grid) * size((grid[:-1] + grid[1:]) / 2)
-        beyond = np.append(np.cumsum(pieces[::-1])[::-1], 0.0)
+        heights = size(middles(lags))
+        masses = np.diff(lags) * heights
+        beyond = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
     if not 0 < beyond[0] < math.inf:
         return np.empty(0), math.inf
+
+    def cuts(i: int, j: int) -> list[int]:
+        mass, seen = masses[i:j].sum(), GAUSS.integrate(size, lags[i], lags[j])
+        middle = int(lags.searchsorted((lags[i] + lags[j]) / 2))
+        # The quadrature finds by itself a peak at the very start, such as a singularity.
+        falling = i == 0 and (np.diff(heights[:j]) <= 0).all() and seen > 0.1 * mass
+        if falling or abs(seen - mass) <= _SEEN * mass + 1e-15 * beyond[0] or not i + 4 < middle < j - 4:
+            return []
+        return [*cuts(i, middle), middle, *cuts(middle, j)]
+
     last = int(np.searchsorted(-beyond, -negligible * beyond[0]))
-    ends = last < grid.size - 200
-    if b == math.inf and not ends:
-        last = int(grid.searchsorted(a + 1e3))
-    cuts, todo = [last] if ends else [], [(0, last)]
-    while todo:
-        i, j = todo.pop()
-        mass, seen = (
-            pieces[i:j].sum(),
-            (grid[j] - grid[i]) * size(grid[i] + (grid[j] - grid[i]) * NODES) @ WEIGHTS,
-        )
-        middle = int(grid.searchsorted((grid[i] + grid[j]) / 2))
-        falling = i == 0 and (np.diff(pieces[:j] / np.diff(grid[: j + 1])) <= 0).all() and seen > 0.1 * mass
-        if abs(seen - mass) > 0.01 * mass + 1e-15 * beyond[0] and i + 4 < middle < j - 4 and not falling:
-            cuts.append(middle)
-            todo += [(i, middle), (middle, j)]
-    return grid[sorted(cuts)], float(grid[last]) if ends else math.inf
+    if last < lags.size - _QUIET_END:
+        return lags[[*cuts(0, last), last]], float(lags[last])
+    return lags[cuts(0, int(lags.searchsorted(a + _FAR)) if b == math.inf else last)], math.inf

@@ -97,7 +97,7 @@ class Function:
             self.store(name, i, value)
         return name
 
-    def call_kernel(self, name: str, *arguments: str) -> str:
+    def call_solver(self, name: str, *arguments: str) -> str:
         """Call a pointer in the workspace, on the workspace and these typed arguments."""
         kinds = ", ".join(["i64*", *(argument.split()[0] for argument in arguments)])
         pointer = self.field(name, f"double ({kinds})*")

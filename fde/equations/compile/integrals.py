@@ -5,11 +5,16 @@ from dataclasses import dataclass
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from fde.errors import NotReducible
 from fde.formulas import TIME, switches
+from fde.formulas.algebra import linear, separate
+from fde.formulas.lags import LagIntegral, in_lags
+
+_MOST_TERMS = 4  # a longer sum is integrated whole, since each term would walk the range again
 
 
 @dataclass(frozen=True)
-class Spread:
+class Prepared:
     """An integral over a variable that runs back in time."""
 
     variable: sp.Symbol
@@ -27,64 +32,61 @@ def only(expr: sp.Expr, variable: sp.Symbol, parameters: set[sp.Symbol]) -> bool
     return expr.free_symbols - parameters <= {variable} and not expr.has(AppliedUndef)
 
 
-def root(g: sp.Expr, variable: sp.Symbol) -> sp.Expr | None:
-    """Where ``g`` is zero, if it is linear in the variable."""
-    offset, rest = sp.expand_mul(g).as_independent(variable, as_Add=True)
-    parts = [term.as_independent(variable, as_Add=False) for term in sp.Add.make_args(rest)]
-    return -offset / sp.Add(*(slope for slope, _ in parts)) if all(x == variable for _, x in parts) else None
-
-
-def spread_of(node: sp.Integral, s: sp.Symbol, parameters: set[sp.Symbol]) -> Spread | sp.Expr:
+def prepared(node: sp.Integral, s: sp.Symbol, parameters: set[sp.Symbol]) -> Prepared | sp.Expr:
     """The integral in the variable ``s``, or a sum of simpler integrals to take in its place."""
-    integrand, lower, upper = _in_lags(node, s)
+    form = in_lags(node, s)
+    integrand, _, lower, upper, _ = form
     if lower == -sp.oo:
         reflected = sp.Integral(integrand.xreplace({s: -s}), (s, -upper if upper != sp.oo else 0, sp.oo))
         return reflected + (sp.Integral(integrand, (s, 0, upper)) if upper == sp.oo else 0)
+    products = _products(form, parameters)
+    # A long range is cheap only for a product.
+    if upper.has(TIME) and 1 < len(products) <= _MOST_TERMS and all(x.has(s) for _, x in products):
+        return sp.Add(*(sp.Integral(kernel * factor, (s, lower, upper)) for kernel, factor in products))
     known = node.free_symbols | {TIME}
-    pasts = [past for past in _pasts(integrand) if past.has(s)]
-    origin = next((x for past in pasts if (x := past.args[0] + s).free_symbols <= known), None)
-    factors = sp.Mul.make_args(integrand)
+    # Unlike the normal form's, this origin may itself depend on the past.
+    origin = next((x for past in form.lookups if (x := past.args[0] + s).free_symbols <= known), None)
     parts = [integrand]
-    if origin is not None and only(TIME - origin, s, parameters) and len({past.args for past in pasts}) == 1:
-        remembered = sp.Mul(*(x for x in factors if x.has(*pasts)))
-        rest = remembered.xreplace({past: sp.Dummy() for past in pasts})
-        plain = not (rest.has(s, TIME, AppliedUndef, sp.Integral) or switches(rest))
-        if plain and only(sp.Tuple(*remembered.free_symbols - {TIME}), s, parameters):
-            kernel = sp.Mul(*(x for x in factors if not x.has(*pasts)))
-            parts += [kernel, remembered.xreplace({past: past.func(s) for past in pasts})]
-    if len(parts) == 1 and upper.has(TIME):  # a long range is cheap only for products
-        terms = sp.Add.make_args(sp.expand_mul(integrand, deep=False))
-        if 1 < len(terms) <= 4 and all(term.has(*pasts) for term in terms):
-            return sp.Add(*(sp.Integral(term, (s, lower, upper)) for term in terms))
+    if len(products) == 1 and form.reads_one_moment and only(TIME - origin, s, parameters):
+        kernel, factor = products[0]
+        parts += [kernel, factor.xreplace({past: past.func(s) for past in form.lookups})]
     roots = {g: root(g, s) for g in switches(integrand) if g.has(s)}
-    return Spread(
+    return Prepared(
         variable=s,
         limits=(lower, upper),
         parts=parts,
         origin=origin,
-        shape=sp.Mul(*(x for x in factors if x.has(s) and only(x, s, parameters))),
+        shape=sp.Mul(*(x for x in sp.Mul.make_args(integrand) if x.has(s) and only(x, s, parameters))),
         cuts=[cut for cut in roots.values() if cut is not None and cut.free_symbols <= known],
         scanned=[g for g, cut in roots.items() if cut is None and only(g, s, parameters)],
     )
 
 
-def _pasts(expr: sp.Expr) -> list[sp.Expr]:
-    return list(dict.fromkeys(node for node in sp.preorder_traversal(expr) if isinstance(node, AppliedUndef)))
+def root(g: sp.Expr, variable: sp.Symbol) -> sp.Expr | None:
+    """Where ``g`` is zero, if it is a line in the variable."""
+    line = linear(g, variable)
+    return line.root if line and line.slope != 0 else None
 
 
-def _in_lags(node: sp.Integral, s: sp.Symbol) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-    """The outermost integrand and its limits, with ``s`` the lag of a lookup where possible."""
-    *inner, (variable, lower, upper) = node.limits
-    integrand = (sp.Integral(node.function, *inner) if inner else node.function).subs(variable, s)
-    for past in _pasts(integrand):
-        when = past.args[0]
-        slope = when.diff(s) if not when.has(AppliedUndef) else sp.S.Zero
-        if slope == -1:
-            break
-        if slope.is_number and slope.is_nonzero and when.free_symbols <= node.free_symbols | {s, TIME}:
-            integrand = integrand.xreplace({s: (TIME - s - when.subs(s, 0)) / slope}) / abs(slope)
-            ends = [-slope * end if end.is_infinite else TIME - when.subs(s, end) for end in (lower, upper)]
-            lower, upper = map(sp.expand_mul, ends[::-1] if slope > 0 else ends)
-            break
-    tidy = {past: past.func(sp.expand_mul(past.args[0])) for past in _pasts(integrand) if past.has(s)}
-    return integrand.xreplace(tidy), lower, upper
+def _products(form: LagIntegral, parameters: set[sp.Symbol]) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The integrand as a sum of kernels times smooth functions of the past alone, or an empty list."""
+    lookups = form.lookups
+    moments = list(dict.fromkeys(past.args for past in lookups))
+
+    def kind(part: sp.Basic) -> int | None:
+        read = {past.args for past in lookups if part.has(past)}
+        if not read:
+            return 0
+        rest = part.xreplace({past: sp.Dummy() for past in lookups})
+        smooth = not (rest.has(form.lag, TIME, AppliedUndef, sp.Integral) or switches(rest))
+        if len(read) == 1 and smooth and part.free_symbols <= parameters | {form.lag, TIME}:
+            return 1 + moments.index(read.pop())
+        if part.is_Add or part.is_Mul:
+            return None
+        raise NotReducible  # the factors of a root or an exponential may be NaN or overflow where it does not
+
+    try:
+        products = separate(form.integrand, kind, 1 + len(moments))
+    except NotReducible:
+        return []
+    return [(kernel, sp.Mul(*factors)) for kernel, *factors in products]

@@ -1,19 +1,21 @@
 """A system's equations as compiled functions, with what the solver must know of their delays and branches."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.equations.compile.codegen import Function, Module, literal
-from fde.equations.compile.integrals import Spread, only, root, spread_of
+from fde.equations.compile.integrals import Prepared, only, prepared, root
 from fde.errors import ModelError
 from fde.formulas import TIME, External, Table, as_piecewise, expand_tables, switches
-from fde.solvers.compiled.workspace import DERIVATIVE, MOVING, SPREAD
+from fde.solvers.compiled.workspace import DERIVATIVE, INTEGRATED, MOVING
+
+# The orders of smoothness that a breaking point gains over a delay.
+NEUTRAL, RETARDED, DISTRIBUTED = range(3)
 
 _STEP = sp.Dummy("h")
 _KINKS = (sp.Abs, sp.Min, sp.Max)
@@ -33,7 +35,7 @@ class Program:
         self.scanned: set[sp.Expr] = set()
         self.signals: dict[tuple[sp.Expr, bool], int] = {}  # by expression, and whether a moving lookup
         self.orders: dict[int, int] = {}
-        self.spreads: list[tuple[Spread, list[str]]] = []  # with the names of their functions
+        self.integrals: list[tuple[Prepared, list[str]]] = []  # with the names of their functions
         self.externals: list[External] = []
         self.variables: set[sp.Symbol] = set()
         self._constant: dict[sp.Basic, bool] = {}
@@ -72,6 +74,10 @@ class Program:
     def slot(self, expr: sp.Expr) -> int:
         return self.slots.setdefault(expr, len(self.slots))
 
+    def site(self, expr: sp.Expr) -> int:
+        """The number of a lookup that is no signal. These count down from -1, and signals up from 0."""
+        return -1 - self.sites.setdefault(expr, len(self.sites))
+
     def signal(self, expr: sp.Expr, moving: bool, order: int) -> int:
         k = self.signals.setdefault((expr, moving), len(self.signals))
         self.orders[k] = min(order, self.orders.get(k, order))
@@ -96,34 +102,35 @@ class Program:
 
         A value whose delay is much shorter than the step moves with the present one, and counts in part.
         """
-        if self.spreads or any(moving for _, moving in self.signals):
+        if self.integrals or any(moving for _, moving in self.signals):
             return 0
         self._jacobian_module = module = Module()
         writer, n = _Writer(self, hoists=False, module=module), len(self.equations)
         with suppress(ModelError):
             for i, right in enumerate(self.equations.values()):
-                entries: dict[int, sp.Expr] = {}
-                stand_ins = {past: sp.Dummy() for past in right.atoms(AppliedUndef)}
-                sources = {dummy: past for past, dummy in stand_ins.items()}
-                for term in sp.Add.make_args(as_piecewise(right.xreplace(stand_ins))):
-                    for x in term.free_symbols:
-                        source = sources.get(x, x)
-                        if (j := self.components.get(source.name)) is not None:
-                            share = _share(TIME - source.args[0]) if x in sources else 1
-                            entries[j] = entries.get(j, 0) + share * term.diff(x).xreplace(sources)
-                for j, entry in entries.items():
+                for j, entry in self._derivatives(right).items():
                     writer.store("%out", i * n + j, writer.value(entry))
             name = writer.finish()
             module.compile()
             return module.address(name)
         return 0
 
+    def _derivatives(self, right: sp.Expr) -> dict[int, sp.Expr]:
+        """A row of the Jacobian, by column."""
+        entries: dict[int, sp.Expr] = {}
+        stand_ins = {past: sp.Dummy() for past in right.atoms(AppliedUndef)}
+        sources = {dummy: past for past, dummy in stand_ins.items()}
+        for term in sp.Add.make_args(as_piecewise(right.xreplace(stand_ins))):
+            for x in term.free_symbols:
+                source = sources.get(x, x)
+                if (j := self.components.get(source.name)) is not None:
+                    delay = sp.expand_mul(TIME - source.args[0]) if x in sources else None
+                    share = 1 if delay is None else sp.Max(0, 1 - delay / _STEP, evaluate=False)
+                    entries[j] = entries.get(j, 0) + share * term.diff(x).xreplace(sources)
+        return entries
 
-def _share(delay: sp.Expr) -> sp.Expr:
-    return sp.Max(0, 1 - sp.expand_mul(delay) / _STEP, evaluate=False)
 
-
-def _growing(items: Mapping[Any, Any]) -> Any:
+def _growing(items: Mapping[tuple[sp.Expr, bool], int]) -> Iterator[tuple[sp.Expr, bool]]:
     """The keys of a dict, those added meanwhile included."""
     done = 0
     while fresh := list(items)[done:]:
@@ -163,10 +170,9 @@ class _Writer(Function):
         if isinstance(expr, sp.Integral):
             return self._integral(expr)
         if isinstance(expr, _KINKS + _STAIRS):
-            for g in switches(expr.func(*(dummies := [sp.Dummy() for _ in expr.args]), evaluate=False)):
-                program.note_switch(
-                    g.xreplace(dict(zip(dummies, expr.args, strict=True))), 1 + isinstance(expr, _KINKS)
-                )
+            arguments = {sp.Dummy(): x for x in expr.args}  # or the switches inside them would be found too
+            for g in switches(expr.func(*arguments, evaluate=False)):
+                program.note_switch(g.xreplace(arguments), 2 if isinstance(expr, _KINKS) else 1)
         return super().translate(expr)
 
     def at_least_zero(self, expr: sp.Expr) -> str:
@@ -183,27 +189,18 @@ class _Writer(Function):
         flags = DERIVATIVE if past.name.endswith("'") else 0
         offset, rest = when.as_coeff_Add()
         delay = -offset if rest == TIME else sp.expand_mul(TIME - when)
+        gain = NEUTRAL if flags else RETARDED
         if program.constant(delay):
             if not program.finished:
-                program.delays[program.slot(delay), int(not flags)] = past
-            site, time = -1 - program.sites.setdefault(delay, len(program.sites)), self.value(delay)
-            time = self.binary("fsub", self.value(TIME), time)
+                program.delays[program.slot(delay), gain] = past
+            site, time = program.site(delay), self.binary("fsub", self.value(TIME), self.value(delay))
         elif when.free_symbols & program.variables:
-            site, time, flags = (
-                -1 - program.sites.setdefault(when, len(program.sites)),
-                self.value(when),
-                flags | SPREAD,
-            )
+            site, time, flags = program.site(when), self.value(when), flags | INTEGRATED
         else:
-            site, time, flags = program.signal(when, True, int(not flags)), self.value(when), flags | MOVING
+            site, time, flags = program.signal(when, True, gain), self.value(when), flags | MOVING
         component = program.components[past.name.rstrip("'")]
-        return self.call_kernel(
-            "lookup" if flags & ~SPREAD else "delayed",
-            f"i64 {site}",
-            f"i64 {component}",
-            f"double {time}",
-            f"i64 {flags}",
-        )
+        arguments = f"i64 {site}", f"i64 {component}", f"double {time}", f"i64 {flags}"
+        return self.call_solver("lookup" if flags & (DERIVATIVE | MOVING) else "delayed", *arguments)
 
     def _external(self, node: External) -> str:
         program = self.program
@@ -217,24 +214,28 @@ class _Writer(Function):
                 for g in switches(node):
                     program.note_switch(g, 1)
         arguments = self.array([self.value(x) for x in node.arguments])
-        return self.call_kernel("external", f"i64 {program.externals.index(node)}", f"double* {arguments}")
+        return self.call_solver("external", f"i64 {program.externals.index(node)}", f"double* {arguments}")
 
     def _integral(self, node: sp.Integral) -> str:
         program, s = self.program, sp.Dummy("s")
         program.variables.add(s)
-        spread = spread_of(node, s, program.parameters)
-        if not isinstance(spread, Spread):
-            return self.value(spread)
-        writers = [_Writer(program, variable=s) for _ in spread.parts]
+        integral = prepared(node, s, program.parameters)
+        if not isinstance(integral, Prepared):
+            return self.value(integral)
+        writers = [_Writer(program, variable=s) for _ in integral.parts]
         names = [
-            writer.finish(writer.value(part)) for writer, part in zip(writers, spread.parts, strict=True)
+            writer.finish(writer.value(part)) for writer, part in zip(writers, integral.parts, strict=True)
         ]
-        for edge in (*spread.limits, *spread.cuts) if spread.origin is not None else ():
-            if edge != sp.oo and program.constant(delay := TIME - spread.origin + edge):
-                program.delays[program.slot(delay), 2] = node
-        origin = literal(math.nan) if spread.origin is None else self.value(spread.origin)
-        ends = [f"double {x}" for x in (*map(self.value, spread.limits), origin)]
-        cuts = self.array([self.value(cut) for cut in spread.cuts])
-        program.spreads.append((spread, [*names, "", ""][:3]))
-        k = len(program.spreads) - 1
-        return self.call_kernel("integrate", f"i64 {k}", *ends, f"double* {cuts}", f"i64 {len(spread.cuts)}")
+        origin = literal(math.nan)
+        if integral.origin is not None:
+            origin = self.value(integral.origin)
+            for edge in (*integral.limits, *integral.cuts):
+                if edge != sp.oo and program.constant(delay := TIME - integral.origin + edge):
+                    program.delays[program.slot(delay), DISTRIBUTED] = node
+        ends = [f"double {x}" for x in (*map(self.value, integral.limits), origin)]
+        cuts = self.array([self.value(cut) for cut in integral.cuts])
+        program.integrals.append((integral, [*names, "", ""][:3]))
+        k = len(program.integrals) - 1
+        return self.call_solver(
+            "integrate", f"i64 {k}", *ends, f"double* {cuts}", f"i64 {len(integral.cuts)}"
+        )

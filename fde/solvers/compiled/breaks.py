@@ -7,9 +7,10 @@ sign chooses a branch of the model.
 
 import math
 
+from fde.numerics.breaking import ALWAYS_FOLLOWED
 from fde.numerics.jit import c_function, inner
 from fde.solvers.compiled.native import call
-from fde.solvers.compiled.past import evaluate, gap, piece, place, polynomial, rank
+from fde.solvers.compiled.past import evaluate, piece, place, polynomial, rank, resolution
 from fde.solvers.compiled.workspace import (
     FORGOTTEN,
     NOT_FINITE,
@@ -21,33 +22,36 @@ from fde.solvers.compiled.workspace import (
     Workspace,
 )
 
-_SAMPLES = 6
-_MOST_STALLS = 50
+_SAMPLES = 6  # in a step, at which the signals are looked at
+# So many switches in a row, each within this share of the time or the step of the last, mean sliding.
+_MOST_STALLS, _STALL = 50, 1e-9
+_MOST_ITERATIONS = 200  # of a slope that depends on itself, which converges only linearly
 
 
 @inner
 def _push(w: Workspace, time: float, order: int) -> None:
-    heap, i = w.heap, w.heap_count
+    times, orders, i = w.heap, w.heap_orders, w.heap_count
     w.heap_count += 1
-    while i > 0 and heap[2 * ((i - 1) >> 1)] > time:
+    while i > 0 and times[(i - 1) >> 1] > time:
         parent = (i - 1) >> 1
-        heap[2 * i], heap[2 * i + 1], i = heap[2 * parent], heap[2 * parent + 1], parent
-    heap[2 * i], heap[2 * i + 1] = time, order
+        times[i], orders[i], i = times[parent], orders[parent], parent
+    times[i], orders[i] = time, order
 
 
 @inner
 def _pop(w: Workspace) -> int:
     """Remove the earliest point and return its order. One at infinity always stays."""
     w.heap_count -= 1
-    heap, count, i, order = w.heap, w.heap_count, 0, int(w.heap[1])
-    while 2 * i + 1 < count:
+    times, orders, last = w.heap, w.heap_orders, w.heap_count
+    i, order = 0, orders[0]
+    while 2 * i + 1 < last:
         child = 2 * i + 1
-        if child + 1 < count and heap[2 * child + 2] < heap[2 * child]:
+        if child + 1 < last and times[child + 1] < times[child]:
             child += 1
-        if heap[2 * child] >= heap[2 * count]:
+        if times[child] >= times[last]:
             break
-        heap[2 * i], heap[2 * i + 1], i = heap[2 * child], heap[2 * child + 1], child
-    heap[2 * i], heap[2 * i + 1] = heap[2 * count], heap[2 * count + 1]
+        times[i], orders[i], i = times[child], orders[child], child
+    times[i], orders[i] = times[last], orders[last]
     return order
 
 
@@ -82,7 +86,7 @@ def crossing(w: Workspace) -> float:
     for sample in range(1, _SAMPLES + 1):
         before, after = (sample - 1) / _SAMPLES, sample / _SAMPLES
         if _crossed_at(w, after):
-            while after - before > max(2 * gap(w, w.t) / w.h, 1e-15):
+            while after - before > max(2 * resolution(w, w.t) / w.h, 1e-15):
                 middle = (before + after) / 2
                 before, after = (before, middle) if _crossed_at(w, middle) else (middle, after)
             return after
@@ -106,7 +110,7 @@ def _lock(w: Workspace) -> None:
 @inner
 def _first_slope(w: Workspace) -> None:
     """Evaluate the right side afresh. Where a neutral delay vanishes, it depends on itself."""
-    for _ in range(200):
+    for _ in range(_MOST_ITERATIONS):
         w.overlap, settled = 0, True
         evaluate(w, w.t, w.y, w.f_new)
         for i in range(w.n):
@@ -118,12 +122,12 @@ def _first_slope(w: Workspace) -> None:
 
 @inner
 def _first_step(w: Workspace) -> float:
-    """Hairer, Nørsett and Wanner's starting step, from one Euler step."""
+    """The starting step of Hairer, Nørsett and Wanner (Solving Ordinary Differential Equations I)."""
     size = speed = bend = 0.0
     for i in range(w.n):
         w.work[i] = 1 / max(w.atol[i] + w.rtol * abs(w.y[i]), 1e-30)
         size, speed = max(size, abs(w.y[i]) * w.work[i]), max(speed, abs(w.f[i]) * w.work[i])
-    least = 1e3 * gap(w, w.t)
+    least = 1e3 * resolution(w, w.t)
     w.h = h = min(max(0.01 * size / speed if min(size, speed) > 1e-5 else 1e-6, least), w.stop - w.t)
     for i in range(w.n):
         w.y_new[i] = w.y[i] + h * w.f[i]
@@ -141,7 +145,7 @@ def restart(w: Workspace) -> float:
 
     Returns the run's status.
     """
-    t, order, near = w.t, w.pending, gap(w, w.t)
+    t, order, near = w.t, w.pending, resolution(w, w.t)
     w.latest, w.drafted, w.fault = math.inf, 0, 0
     if order < SMOOTH or w.heap[0] <= t + near:
         w.earliest = t + 2 * near
@@ -151,7 +155,7 @@ def restart(w: Workspace) -> float:
         w.locked = 0
         made = _crossed(w, t, w.y)
         order = min(order, made)
-        stalled = made <= 1 and t - w.last_crossing <= 1e-9 * max(abs(t), w.h_next)
+        stalled = made <= 1 and t - w.last_crossing <= _STALL * max(abs(t), w.h_next)
         w.stalls, w.last_crossing = w.stalls + 1 if stalled else 0, t
     if order <= w.deepest:
         if order < w.deepest or order <= 1:
@@ -159,7 +163,8 @@ def restart(w: Workspace) -> float:
             w.mark_count += 1
         for k in range(w.delay_count):
             later = max(order + w.smoothing[k], 1)
-            if later <= (w.deepest if w.heap_count < w.crowded else 2) and t + w.delays[k] < w.t1:
+            deepest = w.deepest if w.heap_count < w.crowded else ALWAYS_FOLLOWED
+            if later <= deepest and t + w.delays[k] < w.t1:
                 _push(w, t + w.delays[k], later)
     _lock(w)
     if order <= 1 or w.located:
@@ -172,4 +177,6 @@ def restart(w: Workspace) -> float:
     if w.h_next == 0:
         w.latest = min(w.heap[0], w.stop) - 2 * near
         w.h_next = _first_step(w)
-    return w.fault if w.fault >= FORGOTTEN else SLIDING if w.stalls > _MOST_STALLS else RUNNING
+    if w.fault >= FORGOTTEN:
+        return w.fault
+    return SLIDING if w.stalls > _MOST_STALLS else RUNNING

@@ -8,16 +8,22 @@ from typing import Any
 import numpy as np
 
 from fde.errors import SolverError
-from fde.solvers.compiled.model import FUNCTION, Callbacks, Model, install
+from fde.solvers.compiled.callbacks import FUNCTION, Callbacks
+from fde.solvers.compiled.model import Model, install
 from fde.solvers.compiled.workspace import DERIVATIVE, Doubles, Workspace
+from fde.solvers.history import HistoryLike
 from fde.solvers.options import Options
+from fde.solvers.past import Past
 from fde.solvers.python.driver import solve_dde
+from fde.solvers.python.tracking import Delay
 from fde.solvers.solution import Solution
 
 _INT, _REAL = ctypes.c_int64, ctypes.c_double
 
 
-def solve_by(method: str, model: Model, options: Options, history: Any, given: dict[str, Any]) -> Solution:
+def solve_by(
+    method: str, model: Model, options: Options, history: HistoryLike, given: dict[str, Any]
+) -> Solution:
     """Solve by one of `solve_dde`'s methods. ``given`` holds the options that it takes as they are."""
     handover = _Handover(model, options)
     given = given | {
@@ -32,7 +38,8 @@ def solve_by(method: str, model: Model, options: Options, history: Any, given: d
             span = options.t0, options.t1
             solution = solve_dde(handover.fun, span, history, delays=handover.delays, method=method, **given)
     except SolverError as error:
-        error.solution.names = model.names
+        if error.solution is not None:
+            error.solution.names = model.names
         raise
     solution.names = model.names
     return solution
@@ -42,40 +49,37 @@ class _Handover:
     """``fun`` and ``delays`` for `solve_dde`. The model's lookups go to the ``past`` it is given."""
 
     def __init__(self, model: Model, options: Options) -> None:
-        self._model, self._w = model, Workspace()
-        w = self._w
+        self._w = w = Workspace()
         self.callbacks = Callbacks(w)
-        install(w, model, self.callbacks, options.t0, options.t1, options.rtol)
+        install(w, model, self.callbacks, options)
         w.stage, w.work, w.atol = np.zeros(w.n), np.zeros(w.n + len(model.signals)), options.atol
         w.lower = np.zeros(len(model.signals))
         w.lookup = w.delayed = self.callbacks.pointer(self._lookup, _INT, _INT, _INT, _REAL, _INT)
         if model.integrals:
-            w.t0, w.edges = math.inf, np.array([math.inf])  # the kernel knows of no steps
+            w.t0, w.edges = math.inf, np.array([math.inf])  # the quadrature knows of no steps
             w.marks, w.mark_orders = np.array(sorted(options.seeds().items())).T
             w.mark_count = w.marks.size
-        self._past: Any = None
+        self._past: Past | None = None
+        self._rhs, self._watch = FUNCTION(model.rhs), FUNCTION(model.watch)
         # A delay that itself reads the past cannot be declared, and is left to the step size control.
         start = self._arguments(options.t0, options.y0)
         moving = [k for k, (moves, _) in enumerate(model.signals) if moves and not math.isnan(start[k])]
-        self.delays = [*(delay for delay in model.delays if delay < math.inf), *map(self._delay, moving)]
+        self.delays: list[float | Delay] = [delay for delay in model.delays if delay < math.inf]
+        self.delays += map(self._delay, moving)
 
-    def _run(self, address: int) -> None:
-        FUNCTION(address)(self._w.address, 0.0, self._w.work.ctypes.data)
-        self.callbacks.check()
-
-    def fun(self, t: float, y: Doubles, past: Any) -> Doubles:
+    def _run(self, function: Callable[..., float], t: float, y: Doubles, past: Past | None) -> Doubles:
         w = self._w
         w.now, w.stage[:], self._past = t, y, past
-        self._run(self._model.rhs)
-        return w.work[: w.n].copy()
-
-    def _arguments(self, t: float, y: Doubles) -> Doubles:
-        w = self._w
-        w.now, w.stage[:], self._past = t, y, None
-        self._run(self._model.watch)
+        self.callbacks.enter(function, 0.0, w.work.ctypes.data)
         return w.work
 
-    def _delay(self, k: int) -> Callable[[float, Doubles], float]:
+    def fun(self, t: float, y: Doubles, past: Past) -> Doubles:
+        return self._run(self._rhs, t, y, past)[: y.size].copy()
+
+    def _arguments(self, t: float, y: Doubles) -> Doubles:
+        return self._run(self._watch, t, y, None)
+
+    def _delay(self, k: int) -> Delay:
         # In a branch that is not in use it may be negative. Elsewhere the lookup itself will object.
         return lambda t, y: max(0.0, t - self._arguments(t, y)[k])
 

@@ -4,7 +4,7 @@ import math
 
 from fde.numerics.jit import c_function, inlined, inner
 from fde.solvers.compiled.native import bits, call
-from fde.solvers.compiled.past import gap, piece, polynomial, slope, tolerance, worse
+from fde.solvers.compiled.past import piece, polynomial, resolution, slope, tolerance, worse
 from fde.solvers.compiled.workspace import (
     ARRIVED,
     FORGOTTEN,
@@ -19,8 +19,12 @@ from fde.solvers.compiled.workspace import (
     Workspace,
 )
 
-_SAFETY = 0.85
-_MOST_AIMS = 5
+_SAFETY = 0.85  # of the step that would just meet the tolerance
+_MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2  # of a step from one try to the next
+_STRETCH = 1.02  # a step is made so much longer rather than leave a sliver before a breaking point
+_GROSS = 100  # an interpolant with so large an error says nothing about the signals
+# A step is aimed just past a crossing, until that lies within this share of its end.
+_MOST_AIMS, _ON_TARGET = 5, 1e-6
 _ONE = 1023 << 52  # the bits of 1.0
 
 
@@ -32,6 +36,7 @@ def _log2(x: float) -> float:
 
 @inlined
 def _exp2(x: float) -> float:
+    """The inverse, as roughly."""
     whole = math.floor(x + 0.5)
     x -= whole
     return bits(_ONE + (whole << 52)) * (1 + x * (0.70 + 0.24 * x))
@@ -63,21 +68,37 @@ def _try(w: Workspace) -> float:
 
 
 @inlined
+def _end_of_step(w: Workspace, wish: float, aim: float, target: float) -> float:
+    h = wish
+    if w.shortest < h < 2 * w.shortest and not w.implicit:  # cheaper than iterating
+        h = w.shortest * (1 - 1e-9)
+    h = min(h, aim)
+    end = target if w.t + _STRETCH * h >= target and h != aim else min(w.t + h, target)
+    return w.t + h / 2 if end - w.t > w.max_step * (1 + 1e-9) else end
+
+
+@inlined
+def _next_size(w: Workspace, error: float, wish: float, growth: float) -> float:
+    """A proportional-integral controller, after Gustafsson (1991)."""
+    level = _log2(max(error, 1e-8))
+    factor = min(growth, _SAFETY * _exp2(w.exponent * (0.2 * w.last_error - 0.85 * level)))
+    w.last_error = max(level, -9.0)
+    if w.implicit and not w.stale and 0.95 < factor < 1.25:  # the factored matrix then serves again
+        factor = 1.0
+    cut_short = w.h < 0.9 * wish and factor > 1
+    return max(w.h * factor, wish if cut_short else 0.0, resolution(w, w.t))
+
+
+@inlined
 def _take_step(w: Workspace) -> int:
     """Advance by one step, which ends no later than the next breaking point."""
     t, target = w.t, min(w.heap[0], w.stop)
-    if w.stop - target <= gap(w, w.stop):
+    if w.stop - target <= resolution(w, w.stop):
         target = w.stop
-    w.latest = target - 2 * gap(w, target)
-    wish, aim, aims, growth = min(w.h_next, w.max_step), math.inf, 0, 6.0
+    w.latest = target - 2 * resolution(w, target)
+    wish, aim, aims, growth = min(w.h_next, w.max_step), math.inf, 0, _MOST_GROWTH
     while True:
-        h = wish
-        if w.shortest < h < 2 * w.shortest and not w.implicit:  # cheaper than iterating
-            h = w.shortest * (1 - 1e-9)
-        h = min(h, aim)
-        end = target if t + 1.02 * h >= target and h != aim else min(t + h, target)
-        if end - t > w.max_step * (1 + 1e-9):
-            end = t + h / 2
+        end = _end_of_step(w, wish, aim, target)
         w.h = h = end - t
         error = _try(w)
         if error != error and w.locked and w.signal_count and w.fault < FORGOTTEN:
@@ -86,19 +107,17 @@ def _take_step(w: Workspace) -> int:
             w.locked = 1
         if w.fault >= FORGOTTEN:
             return w.fault
-        fraction = call(w.crossing, (w,)) if w.signal_count and error < 100 else 2.0
-        if fraction < 1 - 1e-6 and aims < _MOST_AIMS and h > 16 * gap(w, t):
-            aim, aims = max(fraction * h * (1 + 1e-7), 8 * gap(w, t)), aims + 1
+        fraction = call(w.crossing, (w,)) if w.signal_count and error < _GROSS else 2.0
+        if fraction < 1 - _ON_TARGET and aims < _MOST_AIMS and h > 16 * resolution(w, t):
+            aim, aims = max(fraction * h * (1 + _ON_TARGET / 10), 8 * resolution(w, t)), aims + 1
             continue
         if error <= 1:
             break
         w.rejected += 1
-        wish, growth = (
-            h * (max(0.2, _SAFETY * _exp2(-w.exponent * _log2(error))) if error < math.inf else 0.25),
-            1.0,
-        )
-        if wish < gap(w, t) / 2:
-            return w.fault if w.fault else TOO_SMALL if error == error else NOT_FINITE
+        factor = _SAFETY * _exp2(-w.exponent * _log2(error)) if error < math.inf else 0.25
+        wish, growth = h * max(factor, _MOST_SHRINKING), 1.0
+        if wish < resolution(w, t) / 4:
+            return w.fault or (TOO_SMALL if error == error else NOT_FINITE)
     if fraction <= 1:
         w.located = 1
         if fraction < 1:
@@ -109,14 +128,8 @@ def _take_step(w: Workspace) -> int:
     w.count += 1
     w.steps += 1
     w.t = w.edges[w.count] = end
-    w.drafted, w.kinked = 0, int(h < 0.05 * wish)
-    # A proportional-integral controller, after Gustafsson.
-    level = _log2(max(error, 1e-8))
-    factor = min(growth, _SAFETY * _exp2(w.exponent * (0.2 * w.last_error - 0.85 * level)))
-    w.last_error = max(level, -9.0)
-    if w.implicit and not w.stale and 0.95 < factor < 1.25:
-        factor = 1.0
-    w.h_next = max(h * factor, wish if h < 0.9 * wish and factor > 1 else 0.0, gap(w, end))
+    w.drafted, w.kinked = 0, int(h < 0.05 * wish)  # so short a piece cannot be continued over a whole step
+    w.h_next = _next_size(w, error, wish, growth)
     return RUNNING
 
 
@@ -135,7 +148,7 @@ def advance(w: Workspace) -> float:
     """Take at most ``w.budget`` steps, and return the reason for stopping."""
     home, spare, status = w.y, w.y_new, RUNNING
     for _ in range(w.budget):
-        near = gap(w, w.t)
+        near = resolution(w, w.t)
         if w.t >= w.stop - near:
             status = ARRIVED
         elif (
@@ -154,7 +167,7 @@ def advance(w: Workspace) -> float:
             break
         if w.bounded:
             _project(w)
-        suited = w.stiffness > w.threshold or w.overlap != 0 if w.implicit else w.stiffness < w.threshold
+        suited = (w.stiffness > w.threshold or w.overlap != 0) if w.implicit else w.stiffness < w.threshold
         w.evidence = max(w.evidence - 2, 0) if suited else w.evidence + 1
     for i in range(w.n):  # steps swap the two buffers, and Python knows only one
         home[i] = w.y[i]

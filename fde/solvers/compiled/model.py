@@ -1,20 +1,23 @@
-"""What the compiled solver needs to know about a model, and the way back from kernels into Python."""
+"""What the compiled solver needs to know about a model."""
 
 import ctypes
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fde.solvers.compiled.workspace import RAISED, Doubles, Workspace
+from fde.numerics.adapt import fit
+from fde.numerics.mesh import distinct
+from fde.solvers.compiled.callbacks import Callbacks
+from fde.solvers.compiled.fits import by_piece, external
+from fde.solvers.compiled.quadrature import integrate
+from fde.solvers.compiled.workspace import Doubles, Workspace
+from fde.solvers.history import TIGHTEST_FIT
+from fde.solvers.options import TINY, Options
 
-# The type of every function of a model.
-FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_double, ctypes.c_void_p)
+FIT_SHARE = 1e-2  # of the run's tolerance, for a fit that stands in for a Python function
 
 
 @dataclass(frozen=True)
@@ -54,84 +57,34 @@ class Model:
     outside: Sequence[Outside]
 
 
-class Callbacks:
-    """Python functions as C pointers. An exception in one stops the kernels, and `check` raises it."""
-
-    def __init__(self, w: Workspace) -> None:
-        self._w = w
-        self._alive: list[Any] = []
-        self._error: BaseException | None = None
-        self._inside = False
-
-    def pointer(self, function: Callable[..., Any], *arguments: Any) -> int:
-        """The address of a C function with these ctypes arguments."""
-
-        def guarded(*values: Any) -> float:
-            if self._error is None:
-                try:
-                    self._inside = True
-                    result = float(function(*values) or 0.0)
-                    self._inside = False
-                    return result
-                except BaseException as error:
-                    self._inside, self._error = False, error
-            self._w.fault = RAISED
-            return math.nan
-
-        self._alive.append(ctypes.CFUNCTYPE(ctypes.c_double, *arguments)(guarded))
-        return ctypes.c_int64.from_buffer(self._alive[-1]).value
-
-    def check(self) -> None:
-        error, self._error = self._error, None
-        if error is not None:
-            raise error
-
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Keep Ctrl-C from being raised on the way into a callback, where ctypes would swallow it."""
-
-        def interrupt(*_: Any) -> None:
-            self._error = KeyboardInterrupt()
-            if self._inside:
-                raise self._error
-
-        main = threading.current_thread() is threading.main_thread()
-        if not (self._alive and main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
-            yield
-            return
-        signal.signal(signal.SIGINT, interrupt)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        self.check()
-
-
-def install(w: Workspace, model: Model, callbacks: Callbacks, t0: float, t1: float, rtol: float) -> None:
+def install(w: Workspace, model: Model, callbacks: Callbacks, options: Options) -> None:
     """Put into the workspace everything that the model's own code reads."""
-    w.n, w.rhs, w.watch, w.constants, w.rtol = len(model.names), model.rhs, model.watch, model.constants, rtol
-    w.time_scale, w.inexact = max(abs(t0), 1e-200), math.inf
+    w.n, w.rhs, w.watch, w.constants = len(model.names), model.rhs, model.watch, model.constants
+    w.rtol, w.time_scale, w.inexact = options.rtol, max(abs(options.t0), TINY**2), math.inf
     if model.integrals:
-        from fde.solvers.compiled.quadrature import integrate
-
         ends = np.cumsum([0, *(integral.cuts.size for integral in model.integrals)])
         w.integrals = np.array([[*x.functions, *ends[k : k + 2], 0] for k, x in enumerate(model.integrals)])
         w.cuts = np.concatenate([integral.cuts for integral in model.integrals])
         w.horizons = np.array([integral.horizon for integral in model.integrals])
         w.masses, w.integrate = np.zeros(len(model.integrals)), integrate.address
+        w.poll = callbacks.pointer(lambda: None)
     if model.outside:
-        from fde.solvers.compiled.series import approximate, external
-
-        tables, starts = [np.empty(0)], np.full(len(model.outside), -1)
-        for k, outside in enumerate(model.outside):
-            if outside.in_time:
-                edges, series, met = approximate(outside.in_time, t0, t1, model.jumps, 1e-2 * rtol)
-                if met:
-                    starts[k] = sum(table.size for table in tables)
-                    tables.append(np.concatenate([[edges.size, t1], edges, series.ravel()]))
 
         def evaluate(k: int, arguments: Any) -> float:
             return np.asarray(model.outside[k].function(*arguments[: model.outside[k].arity]), float).item()
 
-        w.tables, w.table_starts, w.external = np.concatenate(tables), starts, external.address
+        span = distinct(model.jumps, options.t0, options.t1)
+        edges, powers = zip(*(_table(outside, span, options.rtol) for outside in model.outside), strict=True)
+        w.table_starts = np.cumsum([0, *(x.size - 1 for x in edges)])
+        w.table_edges, w.table_powers = np.concatenate(edges), np.concatenate(powers)
+        w.external = external.address
         w.untabulated = callbacks.pointer(evaluate, ctypes.c_int64, ctypes.POINTER(ctypes.c_double))
+
+
+def _table(outside: Outside, edges: Doubles, rtol: float) -> tuple[Doubles, Doubles]:
+    """The edges and powers of a function's fit. It has no pieces if the function has to be called."""
+    if outside.in_time:
+        curve = fit(outside.in_time, edges, max(FIT_SHARE * rtol, TIGHTEST_FIT), pointwise=True)
+        if curve.complete and np.isfinite(curve.values).all():
+            return curve.edges, by_piece(curve).ravel()
+    return edges[:1], np.empty(0)

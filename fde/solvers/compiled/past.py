@@ -1,42 +1,44 @@
-"""Kernels that read the solution at earlier times."""
+"""Reading the solution at earlier times, and evaluating the model."""
 
 import math
 
 from fde.numerics.jit import c_function, inlined, inner
+from fde.numerics.mesh import ROUNDINGS
+from fde.numerics.panels import ORDER
 from fde.solvers.compiled.native import call, shifted
 from fde.solvers.compiled.workspace import (
     DERIVATIVE,
     FORGOTTEN,
     FUTURE,
     INT,
+    INTEGRATED,
     MOVING,
     POINTER,
     REAL,
-    SPREAD,
     WORKSPACE,
     Doubles,
     Workspace,
 )
 
-FIT_TERMS = 16
+FIT_TERMS = ORDER
+_RESOLUTION = ROUNDINGS * 2.0**-53  # as a share of the time
 
 
 @inlined
-def gap(w: Workspace, t: float) -> float:
-    """The distance within which times near ``t`` differ only by rounding."""
-    return 4e-15 * max(abs(t), w.time_scale)
+def resolution(w: Workspace, t: float) -> float:
+    """`mesh.resolution` near ``t``, or down to half of it, without the cost of finding an exponent."""
+    return _RESOLUTION * max(abs(t), w.time_scale)
 
 
 @inlined
 def polynomial(c: Doubles, width: int, x: float) -> float:
+    """Horner's scheme; or Estrin's, whose parts run side by side, for the explicit steppers' widths."""
     if width == 5:
         return (c[0] + x * c[1]) + x * x * ((c[2] + x * c[3]) + x * x * c[4])
     if width == 8:
         square = x * x
-        low, high = (
-            (c[0] + x * c[1]) + square * (c[2] + x * c[3]),
-            (c[4] + x * c[5]) + square * (c[6] + x * c[7]),
-        )
+        low = (c[0] + x * c[1]) + square * (c[2] + x * c[3])
+        high = (c[4] + x * c[5]) + square * (c[6] + x * c[7])
         return low + square * square * high
     value = c[width - 1]
     for j in range(2, width + 1):
@@ -96,41 +98,26 @@ def ahead(w: Workspace, component: int, s: float, derivative: int) -> float:
 
 
 @inner
-def fitted_piece(edges: Doubles, count: int, s: float) -> int:
-    low, high = 0, count - 1
-    while low < high:
-        middle = (low + high) >> 1
-        if s < edges[middle + 1]:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@inner
-def fitted(edges: Doubles, count: int, series: Doubles, n: int, s: float) -> float:
-    """The first of ``n`` interleaved Chebyshev series on falling intervals, by Clenshaw's recurrence."""
-    i = fitted_piece(edges, count, s)
-    x = 2 * (s - edges[i + 1]) / (edges[i] - edges[i + 1]) - 1
-    c, b0, b1 = shifted(series, i * n * FIT_TERMS), 0.0, 0.0
-    for j in range(1, FIT_TERMS):
-        b0, b1 = 2 * x * b0 + (c[FIT_TERMS - j] - b1), b0
-    return c[0] + x * b0 - b1
+def fitted(edges: Doubles, count: int, powers: Doubles, n: int, s: float) -> float:
+    """The first of the ``n`` components of a fit, laid out by `fits.by_piece`."""
+    i = max(rank(edges, count, s) - 1, 0)
+    u = 2 * (s - edges[i]) / (edges[i + 1] - edges[i]) - 1
+    return polynomial(shifted(powers, i * n * FIT_TERMS), FIT_TERMS, u)
 
 
 @inner
 def _history(w: Workspace, component: int, s: float, flags: int) -> float:
-    if not w.recall:
-        return 0.0 if flags & DERIVATIVE else w.recalled[component]
-    if flags == SPREAD:
-        if s < w.fit_edges[w.fit_count]:
-            call(w.extend, (s, 0))
-        if s >= w.fit_edges[w.fit_count]:
+    if not w.read_history:
+        return 0.0 if flags & DERIVATIVE else w.history[component]
+    if flags == INTEGRATED:
+        if s < w.fit_edges[0]:
+            call(w.extend, (s,))
+        if s >= w.fit_edges[0]:
             return fitted(w.fit_edges, w.fit_count, shifted(w.fit, component * FIT_TERMS), w.n, s)
-    if flags & DERIVATIVE or s != w.recalled_at:
-        w.recalled_at = math.nan if flags & DERIVATIVE else s
-        call(w.recall, (s, flags & DERIVATIVE))
-    return w.recalled[component]
+    if flags & DERIVATIVE or s != w.history_at:
+        w.history_at = math.nan if flags & DERIVATIVE else s
+        call(w.read_history, (s, flags & DERIVATIVE))
+    return w.history[component]
 
 
 @inner
@@ -138,9 +125,9 @@ def _held(w: Workspace, site: int, s: float, flags: int) -> float:
     """Keep a moving lookup on its side of a jump until the crossing has been located."""
     region, jump = w.regions[site], flags & DERIVATIVE
     if region > 0 and w.mark_orders[region - 1] <= jump:
-        s = max(s, w.lower[site] + gap(w, w.lower[site]))
+        s = max(s, w.lower[site] + resolution(w, w.lower[site]))
     if region < w.mark_count and w.mark_orders[region] <= jump:
-        s = min(s, w.upper[site] - gap(w, w.upper[site]))
+        s = min(s, w.upper[site] - resolution(w, w.upper[site]))
     return s
 
 
@@ -150,14 +137,14 @@ def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> flo
     if flags:
         if not math.isfinite(s):
             return math.nan
-        if s > w.now + gap(w, w.now) + w.rtol * w.h:
+        if s > w.now + resolution(w, w.now) + w.rtol * w.h:
             w.fault, w.fault_time = FUTURE, s
             return math.nan
         w.reach = max(w.reach, w.now - s)
         if flags & MOVING and w.locked:
             s = _held(w, site, s, flags)
     if s >= w.t:
-        if s >= w.now and not flags & (SPREAD | DERIVATIVE):
+        if s >= w.now and not flags & (INTEGRATED | DERIVATIVE):
             return w.stage[component]
         w.overlap = 1
         value = ahead(w, component, s, flags & DERIVATIVE)
@@ -214,7 +201,7 @@ def sample(
 @c_function(WORKSPACE, REAL, POINTER)
 def bounded_rhs(w: Workspace, s: float, out: Doubles) -> float:
     """The right side when some components may not be negative."""
-    y, clipped = w.stage, shifted(w.floors, w.n)
+    y, clipped = w.stage, w.clipped
     for i in range(w.n):
         clipped[i] = 0.0 if y[i] < w.floors[i] else y[i]
     w.stage = clipped

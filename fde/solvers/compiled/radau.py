@@ -1,4 +1,4 @@
-"""Radau IIA collocation with five stages: order 9, L-stable.
+"""Radau IIA collocation with five stages: order 9, L-stable (Hairer and Wanner, Solving ODEs II).
 
 Later steps read the collocation polynomial, so the step size is chosen for its error inside the step,
 which the usual estimate does not see in stiff components. That error is the defect, filtered by the
@@ -20,13 +20,26 @@ from fde.solvers.compiled.workspace import WORKSPACE, Complexes, Doubles, Intege
 
 STAGES = 5
 SYSTEMS = 3  # the inverse of the Butcher matrix has one real eigenvalue and two conjugate pairs
-_TIGHTENING = 1e-3
+_TIGHTENING, _NOISE = 1e-3, 1e-11  # of atol, but not below this share of the largest component
 _MOST_ITERATIONS = 10
+_CONVERGED = 0.003  # the error left in the stages, in tolerances
+_DIFFERENCE = 1.5e-8  # the relative step of a difference quotient: the root of rounding
+_DIVERGED = 200.0  # the error reported if Newton's method fails, which cuts the step to a third
+_SMALL = 8  # with so few components a new Jacobian at each step costs less than it saves
 _PROBES = (0.0, 0.17, 0.72)  # the first sees a jump before the first node, and costs nothing
 
 
+def prepare(w: Workspace) -> None:
+    """Install the coefficients, and make room for the linear algebra."""
+    n = w.n
+    w.table, w.eigenvalues, w.left, w.right = _tables()
+    w.matrix, w.factors = np.zeros(n * n), np.zeros(SYSTEMS * n * n, complex)
+    w.pivots, w.solved = np.zeros(SYSTEMS * n, np.int64), np.zeros(SYSTEMS * n, complex)
+    w.stale, w.threshold = 1, 2 + n / 20  # its steps cost ever more than explicit ones as n grows
+
+
 @cache
-def tables() -> tuple[Doubles, Complexes]:
+def _tables() -> tuple[Doubles, Complexes, Complexes, Complexes]:
     """The nodes, the inverse Butcher matrix and the interpolation matrix; then the eigendecomposition."""
     nodes = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
     nodes[-1] = 1
@@ -35,8 +48,8 @@ def tables() -> tuple[Doubles, Complexes]:
     inverse = (powers * nodes[:, None] ** (powers - 1)) @ interpolation
     values, right = np.linalg.eig(inverse)
     kept = np.argsort(values.imag)[STAGES - SYSTEMS :]
-    spectrum = [values[kept], np.linalg.inv(right)[kept].ravel(), (right[:, kept] * [1, 2, 2]).T.ravel()]
-    return np.vstack([nodes, inverse, interpolation]), np.concatenate(spectrum)
+    table = np.vstack([nodes, inverse, interpolation])
+    return table, values[kept], np.linalg.inv(right)[kept], (right[:, kept] * [1, 2, 2]).T
 
 
 @inner
@@ -79,50 +92,65 @@ def _solve(w: Workspace, system: int, x: Complexes) -> None:
 
 
 @inner
-def _linearize(w: Workspace) -> None:
+def _exact_jacobian(w: Workspace) -> bool:
+    """Fill the matrix from the model's own Jacobian, and tell whether that is finite."""
+    for j in range(w.n * w.n):
+        w.matrix[j] = 0.0
+    call(w.jacobian, (w, 0.0, w.matrix))
+    finite = True
+    for j in range(w.n * w.n):
+        finite = finite and math.isfinite(w.matrix[j])
+    return finite
+
+
+@inner
+def _differences(w: Workspace) -> None:
     n, y, base, f = w.n, w.work, shifted(w.work, w.n), shifted(w.work, 2 * w.n)
-    exact = w.jacobian != 0
+    for i in range(n):
+        y[i] = w.y[i]
+    w.stage, w.evaluations = y, w.evaluations + n + 1
+    call(w.rhs, (w, 0.0, base))
+    noise = min(30 * w.rtol, 1e-3) if w.integrate else 0.0  # the step must rise above that of a quadrature
+    for j in range(n):
+        y[j] += max(_DIFFERENCE, noise) * max(abs(y[j]), w.atol[j], 1e-3 * abs(w.h * base[j]), 1e-100)
+        # The last step is tilted to match, so that short delays and narrow kernels count.
+        c = piece(w, max(w.count - 1, 0), j)
+        linear = c[1]
+        c[1] += y[j] - w.y[j]
+        call(w.rhs, (w, 0.0, f))
+        c[1] = linear
+        for i in range(n):
+            entry = (f[i] - base[i]) / (y[j] - w.y[j])
+            w.matrix[i * n + j] = entry if math.isfinite(entry) else 0.0
+        y[j] = w.y[j]
+
+
+@inner
+def _spectral_radius(w: Workspace) -> float:
+    """Roughly, by the power method. The mean of its last two steps serves for a complex pair too."""
+    n, x, image = w.n, w.work, shifted(w.work, w.n)
+    for i in range(n):
+        x[i] = math.sin(i + 1.0)
+    before = size = 0.0
+    for _ in range(4):
+        before, size = size, 1e-300
+        for i in range(n):
+            image[i] = 0.0
+            for j in range(n):
+                image[i] += w.matrix[i * n + j] * x[j]
+            size = max(size, abs(image[i]))
+        for i in range(n):
+            x[i] = image[i] / size
+    return math.sqrt(before * size)
+
+
+@inner
+def _linearize(w: Workspace) -> None:
     place(w, w.t, w.y)
-    if exact:
-        for j in range(n * n):
-            w.matrix[j] = 0.0
-        call(w.jacobian, (w, 0.0, w.matrix))
-        for j in range(n * n):
-            exact = exact and math.isfinite(w.matrix[j])
-    if not exact:
-        for i in range(n):
-            y[i] = w.y[i]
-        w.stage, w.evaluations = y, w.evaluations + n + 1
-        call(w.rhs, (w, 0.0, base))
-        fraction = min(max(30 * w.rtol, 1.5e-8), 1e-3) if w.integrate else 1.5e-8  # above quadrature's noise
-        for j in range(n):
-            y[j] += fraction * max(abs(y[j]), w.atol[j], 1e-3 * abs(w.h * base[j]), 1e-100)
-            # The last step is tilted to match, so that short delays and narrow kernels count.
-            c = piece(w, max(w.count - 1, 0), j)
-            linear = c[1]
-            c[1] += y[j] - w.y[j]
-            call(w.rhs, (w, 0.0, f))
-            c[1] = linear
-            for i in range(n):
-                entry = (f[i] - base[i]) / (y[j] - w.y[j])
-                w.matrix[i * n + j] = entry if math.isfinite(entry) else 0.0
-            y[j] = w.y[j]
-    if w.patience:  # a few rounds of the power method give the spectral radius, roughly
-        for i in range(n):
-            y[i] = math.sin(i + 1.0)
-        size = 0.0
-        for rounds in range(4):
-            for i in range(n):
-                f[i] = 0.0
-                for j in range(n):
-                    f[i] += w.matrix[i * n + j] * y[j]
-            before, size = size, 1e-300
-            for i in range(n):
-                size = max(size, abs(f[i]))
-            for i in range(n):
-                y[i] = f[i] / size
-            if rounds == 3:
-                w.radius = math.sqrt(before * size)
+    if not (w.jacobian != 0 and _exact_jacobian(w)):
+        _differences(w)
+    if w.patience:
+        w.radius = _spectral_radius(w)
     w.stale, w.factored = 0, 0.0
 
 
@@ -143,15 +171,14 @@ def _draft(w: Workspace, z: Doubles) -> None:
 
 @inner
 def _newton(w: Workspace) -> int:
-    """Solve for the stages. Return the number of iterations, or 0 if they do not converge."""
+    """Solve for the stages. Return the number of iterations, 0 if they diverge, or -1 for NaN."""
     n, y, z, residual = w.n, w.work, shifted(w.work, w.n), shifted(w.work, (1 + STAGES) * w.n)
-    x, left = shifted(w.factors, SYSTEMS * n * n), shifted(w.spectrum, SYSTEMS)
-    right = shifted(left, SYSTEMS * STAGES)
+    x, left, right = w.solved, w.left, w.right
     for s in range(STAGES):
         for i in range(n):
             z[s * n + i] = 0.0 if w.kinked else ahead(w, i, w.t + w.table[s] * w.h, 0) - w.y[i]
     _draft(w, z)
-    before, enough = math.inf, max(0.003, 4e-15 / w.rtol)
+    before, enough = math.inf, max(_CONVERGED, 4e-15 / w.rtol)
     for iteration in range(1, _MOST_ITERATIONS + 1):
         for s in range(STAGES):
             for i in range(n):
@@ -196,7 +223,7 @@ def step(w: Workspace) -> float:
     """Try a step, and return its error in units of the tolerance."""
     n, noise = w.n, 0.0
     for i in range(n):
-        noise = max(noise, 1e-11 * abs(w.y[i]))
+        noise = max(noise, _NOISE * abs(w.y[i]))
     for i in range(n):
         w.atol[i] = min(max(_TIGHTENING * w.atol_given[i], noise), w.atol_given[i])
     if w.stale:
@@ -208,15 +235,15 @@ def step(w: Workspace) -> float:
             for j in range(n * n):
                 a[j] = -w.matrix[j]
             for i in range(n):
-                a[i * n + i] += w.spectrum[k] * (1 / w.h)
+                a[i * n + i] += w.eigenvalues[k] * (1 / w.h)
             _factor(a, shifted(w.pivots, k * n), n)
         w.factored = w.h
     w.overlap = 0
     iterations = _newton(w)
-    w.stale = int(iterations <= 0 or iterations > 3 or n <= 8)
+    w.stale = int(iterations <= 0 or iterations > 3 or n <= _SMALL)
     if iterations <= 0:
-        return math.nan if iterations else 200.0
-    y, f, x, error = w.work, shifted(w.work, n), shifted(w.factors, SYSTEMS * n * n), 0.0
+        return math.nan if iterations else _DIVERGED
+    y, f, x, error = w.work, shifted(w.work, n), w.solved, 0.0
     for probe in _PROBES:
         for i in range(n):
             y[i], f[i] = polynomial(piece(w, w.count, i), w.width, probe), w.f[i]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fde.numerics.piecewise import Piecewise
 from fde.solvers.compiled.past import sample
+from fde.solvers.compiled.quadrature import BUILT, LEAF, NODE
 from fde.solvers.compiled.workspace import Doubles, Workspace
 
 
@@ -28,9 +29,7 @@ class Dense(Piecewise):
         if not w.count:
             w.pieces[0], w.rates[0], w.edges[1] = 0, 1, w.t
             w.pieces[0, :, 0] = w.y
-        return cls(
-            w.edges[: count + 1], w.rates[:count], w.pieces[:count], w.floors[: w.n] if w.bounded else None
-        )
+        return cls(w.edges[: count + 1], w.rates[:count], w.pieces[:count], w.floors if w.bounded else None)
 
     @cached_property
     def lengths(self) -> Doubles:  # type: ignore[override]
@@ -65,9 +64,8 @@ class Dense(Piecewise):
 def rearrange(w: Workspace, capacity: int, width: int, dropped: int = 0) -> None:
     """Make room for so many pieces of so many coefficients, without the first ``dropped``."""
     count = w.count - dropped
-    block = np.empty(
-        (2 + w.n * width) * capacity + 1
-    )  # in one piece, the allocator reuses it from run to run
+    # In one block, which the allocator reuses from run to run.
+    block = np.empty((2 + w.n * width) * capacity + 1)
     edges, rates = block[: capacity + 1], block[capacity + 1 : 2 * capacity + 1]
     pieces = block[2 * capacity + 1 :].reshape(capacity, w.n, width)
     edges[count] = w.t
@@ -80,7 +78,5 @@ def rearrange(w: Workspace, capacity: int, width: int, dropped: int = 0) -> None
     if dropped:
         w.sites[:] = 0
     if w.integrate:
-        from fde.solvers.compiled.quadrature import BUILT, LEAF, NODE
-
         w.tree = np.empty((len(w.integrals), 2 * (capacity // LEAF), NODE))
         w.integrals[:, BUILT] = 0

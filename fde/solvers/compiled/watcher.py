@@ -1,30 +1,44 @@
 """A compiled run as the user's event functions see it."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from fde.numerics.mesh import resolution
 from fde.solvers.compiled.record import Dense
 from fde.solvers.compiled.workspace import Doubles, Workspace
-from fde.solvers.history import History
-from fde.solvers.python.past import Past, Unusable
+from fde.solvers.convolution import Convolution
+from fde.solvers.failures import Unusable
+from fde.solvers.options import Options
+from fde.solvers.past import Kernel, OfState, Past
 
 
 class Forgotten(Exception):
     """The run needs a part of the past that it has dropped."""
 
 
+class _Steps:
+    def __init__(self, w: Workspace) -> None:
+        self._w = w
+
+    @property
+    def starts(self) -> Doubles:
+        return self._w.edges[: self._w.count]
+
+    def __call__(self, times: Doubles) -> Doubles:
+        return Dense.of(self._w)(times)
+
+
 class Watcher:
-    """Stands in for the Python back end's model, tape and breaking points, so that both share `Events`."""
+    """The `Reader` of a compiled run."""
 
-    def __init__(self, w: Workspace, history: History) -> None:
-        self._w, self._history, self._now = w, history, w.t
-        self._past = Past(cast(Any, self))
-        self.tape = self.points = self
+    def __init__(self, w: Workspace, options: Options) -> None:
+        self._w, self._history, self._now, self._y = w, options.history, w.t, options.y0
+        self._past, self.convolution = Past(self), Convolution(_Steps(w), options)
 
-    def margin(self, t: float) -> float:
-        return 1e-14 * max(abs(t), self._w.time_scale)
+    def resolution(self, t: float) -> float:
+        return resolution(t, self._w.time_scale)
 
     def at(self, t: float, clipped: bool = True) -> Doubles:
         w = self._w
@@ -32,31 +46,28 @@ class Watcher:
         if t < w.edges[i]:
             i = int(w.edges[:i].searchsorted(t, "right")) - 1
         y = w.pieces[i] @ ((t - w.edges[i]) * w.rates[i]) ** np.arange(w.width)
-        return np.maximum(y, w.floors[: w.n]) if clipped and w.bounded else y
+        return np.maximum(y, w.floors) if clipped and w.bounded else y
 
     def apply(self, function: Callable[..., Any], t: float, y: Doubles) -> Any:
-        self._now = t
+        self._now, self._y, self.convolution.site = t, y, 0
         return function(t, y, self._past)
 
     def look(self, s: float, derivative: bool) -> Doubles:
-        w = self._w
-        if not s <= self._now + self.margin(s):
-            raise Unusable(f"an event looked into the future, at {s:.9g}", misuse=True)
-        w.reach = max(w.reach, self._now - s)
-        if s < w.t0:
+        self._note(s, s)
+        if s < self._w.t0:
             return self._history.derivative(s) if derivative else self._history(s)
-        if s < w.edges[0]:
-            raise Forgotten
-        return Dense.of(w).derivative(np.array([s]))[:, 0] if derivative else self.at(s)
+        return Dense.of(self._w).derivative(s) if derivative else self.at(s)
 
-    def integrate(
-        self, kernel: Any, lower: float, upper: float, of: Callable[[Doubles], Any] | None
-    ) -> Doubles:
-        from scipy.integrate import quad_vec
+    def integrate(self, kernel: Kernel, lower: float, upper: float, of: OfState | None) -> Doubles:
+        value, reach = self.convolution.integral(self._now, self._y, kernel, max(lower, 0.0), upper, of)
+        self._note(self._now - reach, self._now - lower)
+        return value
 
-        def integrand(s: float) -> Doubles:
-            y = self.look(self._now - s, False)
-            return (kernel(s) if callable(kernel) else kernel) * np.atleast_1d(of(y) if of else y)
-
+    def _note(self, first: float, last: float) -> None:
+        """An event reads the past between these times."""
         w = self._w
-        return quad_vec(integrand, lower, upper, epsrel=w.rtol, points=self._now - w.marks[: w.mark_count])[0]
+        if not last <= self._now + self.resolution(last):
+            raise Unusable(f"an event looked into the future, at {last:.9g}", misuse=True)
+        w.reach = max(w.reach, self._now - first)
+        if last >= w.t0 and max(first, w.t0) < w.edges[0]:
+            raise Forgotten

@@ -1,4 +1,4 @@
-"""The state of a run: one C structure that Python, the kernels and the model's code all read."""
+"""The state of a run: one C structure that Python, the compiled solver and the model's code all read."""
 
 import ctypes
 from typing import Any
@@ -14,17 +14,16 @@ Complexes = NDArray[np.complex128]
 INT, REAL, POINTER = types.int64, types.float64, types.CPointer(types.float64)
 
 # Why the main loop returned, or why an evaluation failed.
-RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT, FORGOTTEN, RAISED = range(
-    11
-)
+RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT = range(9)
+FORGOTTEN, RAISED = 9, 10  # from here on, a shorter step is no cure
 # Flags of a lookup: of the derivative; with a delay that varies; inside an integral.
-DERIVATIVE, MOVING, SPREAD = 1, 2, 4
+DERIVATIVE, MOVING, INTEGRATED = 1, 2, 4
 # The order of a point that is no breaking point.
 SMOOTH = 99
 
 
 class Workspace(ctypes.Structure):
-    """In Python an attribute is a number or an array; in a kernel it is a number or a bare pointer."""
+    """In Python an attribute is a number or an array; in compiled code it is a number or a bare pointer."""
 
     # The model. Its functions are all `double f(workspace, double s, double *out)`.
     n: int
@@ -33,13 +32,14 @@ class Workspace(ctypes.Structure):
     jacobian: int  # 0: by differences
     watch: int  # computes the signals
     external: int  # evaluates a Python function inside a formula, from its table if it has one
-    tables: Doubles
-    table_starts: Integers
+    table_starts: Integers  # the first piece of each function's table; each has one more edge than pieces
+    table_edges: Doubles
+    table_powers: Doubles
     untabulated: int
     now: float  # the time and state at which the model is being evaluated
     stage: Doubles
 
-    # Kernels that are chosen at run time.
+    # Compiled functions that are chosen at run time.
     slopes: int  # `rhs`, or a wrapper of it
     lookup: int
     delayed: int
@@ -55,7 +55,8 @@ class Workspace(ctypes.Structure):
     f: Doubles
     y_new: Doubles
     f_new: Doubles
-    work: Doubles
+    work: Doubles  # rows of length n, for any function's passing use
+    clipped: Doubles  # the stage, raised to `floors`
     earliest: float  # the model is evaluated between these times, so on the right side of any jump
     latest: float
     drafted: int  # whether piece number `count` holds a guess at this step
@@ -83,14 +84,16 @@ class Workspace(ctypes.Structure):
     rejected: int
     evaluations: int
 
-    # The stepper's coefficients and memory.
-    stages: int
+    # The stepper's coefficients and room.
     degree: int
     table: Doubles
-    spectrum: Complexes
+    eigenvalues: Complexes  # of the inverse Butcher matrix, with its left and right eigenvectors
+    left: Complexes
+    right: Complexes
     matrix: Doubles
     factors: Complexes
     pivots: Integers
+    solved: Complexes  # the right sides and then the solutions of the factored systems
     factored: float  # the step size for which `factors` holds
     stale: int  # whether `matrix` should be computed again
     radius: float  # an estimate of the spectral radius
@@ -113,16 +116,17 @@ class Workspace(ctypes.Structure):
 
     # The history.
     t0: float
-    recall: int  # 0 if it is the constant in `recalled`
-    recalled: Doubles
-    recalled_at: float
-    extend: int  # makes the fit, a Chebyshev series on each of a falling list of intervals, reach further
+    read_history: int  # fills `history`; 0 if that is constant
+    history: Doubles
+    history_at: float
+    extend: int  # makes the fit, which integrals read, reach further back
     fit_count: int
     fit_edges: Doubles
     fit: Doubles
 
-    # Breaking points: a heap of (time, order) ahead, and a list of those passed.
+    # Breaking points: a heap of those ahead, and the marks, which are those passed.
     heap: Doubles
+    heap_orders: Integers
     heap_count: int
     heap_room: int
     crowded: int  # the size of heap beyond which only low orders are scheduled
@@ -156,6 +160,8 @@ class Workspace(ctypes.Structure):
     horizons: Doubles
     masses: Doubles
     tree: Doubles
+    poll: int  # gives Python a chance to notice Ctrl-C
+    panels: int  # integrated so far
     inexact: float  # the first time at which an integral missed its tolerance
 
     @property
@@ -164,7 +170,7 @@ class Workspace(ctypes.Structure):
 
 
 class _Array:
-    """A field that keeps an array alive, and shows the kernels its address."""
+    """A field that keeps an array alive, and shows compiled code its address."""
 
     def __init__(self, name: str) -> None:
         self._name, self._field, self._dtype = name, f"_{name}", _ARRAYS[name]

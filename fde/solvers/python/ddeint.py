@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from fde.errors import ModelError
 from fde.inputs import numbers
 from fde.numerics.arrays import Array
-from fde.solvers.history import History
+from fde.solvers.history import History, HistoryLike
+from fde.solvers.past import Past
 from fde.solvers.python.driver import solve_dde
-from fde.solvers.python.past import Past
 
 
-def ddeint(func: Callable[..., Any], g: Any, tt: ArrayLike, fargs: Sequence[Any] | None = None) -> Array:
+def ddeint(
+    func: Callable[..., Any], g: HistoryLike, tt: ArrayLike, fargs: Sequence[Any] | None = None
+) -> Array:
     """Solve ``Y'(t) = func(Y, t, *fargs)`` with the arguments and result of ``ddeint.ddeint``.
 
     The steps are chosen for accuracy, so the answer does not depend on the spacing of ``tt``.
@@ -45,7 +47,8 @@ def ddeint(func: Callable[..., Any], g: Any, tt: ArrayLike, fargs: Sequence[Any]
     first = History(g, start)(start)
     if start == end:
         return np.tile(first, (times.size, 1))
-    scalar = np.ndim(g(start) if callable(g) else g) == 0
+    given: Any = g(start) if callable(g) else g
+    scalar = np.ndim(given) == 0
     extra = () if fargs is None else tuple(fargs)
 
     def fun(t: float, y: Array, past: Past) -> Any:

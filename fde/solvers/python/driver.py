@@ -1,8 +1,7 @@
 """``solve_dde``: delay equations written as Python functions."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,35 +10,40 @@ from numpy.typing import ArrayLike
 from fde.errors import ModelError, suggestion
 from fde.inputs import numbers
 from fde.numerics.arrays import Array
-from fde.solvers.options import check_options
+from fde.solvers.history import HistoryLike
+from fde.solvers.options import Components, EventsLike, Impulses, accepts, adapted, check_options
+from fde.solvers.python.ddeint_package import solve_by_ddeint
 from fde.solvers.python.march import March
 from fde.solvers.python.stepper import SCHEMES
-from fde.solvers.python.tracking import Breakpoints, Delay
+from fde.solvers.python.tracking import BreakingPoints, Delay
 from fde.solvers.solution import Solution
+
+_Delays = float | Callable[..., Any] | Iterable[float | Callable[..., Any]] | None
 
 # A Python function cannot run on the compiled steppers, so each name stands for its counterpart in scipy.
 _COUNTERPARTS = {"dopri5": "RK45", "dopri8": "DOP853", "radau9": "Radau"}
+_LOOSE_RTOL = 1e-5  # above this, order 5 needs fewer evaluations than order 8
 
 
 def solve_dde(
     fun: Callable[..., Any],
     t_span: ArrayLike,
-    history: Any,
+    history: HistoryLike,
     *,
-    delays: Any = (),
+    delays: _Delays = (),
     y0: ArrayLike | None = None,
     jumps: ArrayLike = (),
     method: str = "auto",
     t_eval: ArrayLike | None = None,
-    events: Any = None,
+    events: EventsLike = None,
     args: Any = (),
     rtol: float = 1e-6,
     atol: ArrayLike = 1e-9,
     max_step: float = math.inf,
     first_step: float | None = None,
     dense_output: bool = True,
-    nonnegative: Any = False,
-    impulses: Mapping[float, Any] | None = None,
+    nonnegative: Components = False,
+    impulses: Impulses = None,
 ) -> Solution:
     """Solve the delay differential equation ``y'(t) = fun(t, y, past, *args)``.
 
@@ -97,6 +101,9 @@ def solve_dde(
     """
     if not callable(fun):
         raise ModelError("fun must be a function (t, y, past); for formulas, use fde.System")
+    if not isinstance(args, tuple | list):
+        args = () if args is None else (args,)
+    args = tuple(args)
     options = check_options(
         t_span,
         history,
@@ -104,6 +111,7 @@ def solve_dde(
         jumps=jumps,
         t_eval=t_eval,
         events=events,
+        args=args,
         impulses=impulses,
         rtol=rtol,
         atol=atol,
@@ -112,8 +120,7 @@ def solve_dde(
         dense_output=dense_output,
         nonnegative=nonnegative,
     )
-    args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
-    if not _accepts(fun, 3 + len(args)):
+    if not accepts(fun, 3 + len(args)):
         raise ModelError(f"fun must take (t, y, past) and then the {len(args)} values in args")
     model = (lambda t, y, past: fun(t, y, past, *args)) if args else fun
     lags, varying = _delays(delays, args, options.t0)
@@ -122,47 +129,32 @@ def solve_dde(
     if name is None:
         raise ModelError(f"there is no method {method!r}.{suggestion(method, known.values())}")
     if name == "ddeint":
-        from fde.solvers.python.ddeint_package import solve_by_ddeint
-
         return solve_by_ddeint(model, options)
-    first = ("RK45" if options.rtol > 1e-5 else "DOP853") if name == "auto" else _COUNTERPARTS.get(name, name)
-    calls = [_adapted(event, 3, args, "an event", "(t, y, past)") for event in options.events or ()]
-    points = Breakpoints(options.history, options.t1, lags, varying)
-    solution = March(model, calls, points, options, first, name == "auto").run()
+    first = _COUNTERPARTS.get(name, name)
+    if name == "auto":
+        first = "RK45" if options.rtol > _LOOSE_RTOL else "DOP853"
+    solution = March(model, BreakingPoints(options, lags, varying), options, first, name == "auto").run()
     solution.stats["requested"] = name
     return solution
 
 
-def _accepts(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True
-
-
-def _adapted(function: Callable[..., Any], count: int, args: tuple[Any, ...], what: str, form: str) -> Any:
-    """A function of ``count`` arguments, from one that also wants ``args``, or does without the last."""
-    if _accepts(function, count) and not _accepts(function, count + 100):
-        return function
-    if _accepts(function, count + len(args)):
-        return lambda *given: function(*given, *args)
-    if _accepts(function, count - 1):
-        return lambda *given: function(*given[:-1])
-    raise ModelError(f"{what} must be a function of {form}")
+def _adapted(event: Callable[..., Any], *_: object) -> Callable[..., Any]:
+    return event
 
 
 def _delays(delays: Any, args: tuple[Any, ...], t0: float) -> tuple[list[float], list[Delay]]:
-    listed = [] if delays is None else list(delays) if np.iterable(delays) else [delays]
+    if delays is None:
+        return [], []
+    listed = list(delays) if np.iterable(delays) else [delays]
     lags = numbers([delay for delay in listed if not callable(delay)], "delays")
     if (lags < 0).any():
         raise ModelError(
             f"delays: {lags.min():g} is negative, so from t = {t0:g} on the model would look into the future"
         )
 
-    def scalar(function: Callable[..., Any]) -> Delay:
+    def scalar(given: Callable[..., Any]) -> Delay:
+        function = adapted(given, 2, args, "a delay must be a function of (t, y)")
+
         def delay(t: float, y: Array) -> float:
             value = np.asarray(function(t, y), float)
             if value.size != 1:
@@ -171,5 +163,4 @@ def _delays(delays: Any, args: tuple[Any, ...], t0: float) -> tuple[list[float],
 
         return delay
 
-    varying = [scalar(_adapted(delay, 2, args, "a delay", "(t, y)")) for delay in listed if callable(delay)]
-    return lags[lags > 0].tolist(), varying
+    return lags[lags > 0].tolist(), [scalar(delay) for delay in listed if callable(delay)]

@@ -2,50 +2,54 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fde.errors import AccuracyWarning, ModelError, SolverError
+from fde.errors import AccuracyWarning
 from fde.numerics.arrays import Array
 from fde.solvers.events import Events, first_beyond, samples
-from fde.solvers.options import Options, state
-from fde.solvers.python.past import Model, Unusable
-from fde.solvers.python.stepper import SCHEMES, Stepper, Stuck
-from fde.solvers.python.tape import Tape
-from fde.solvers.python.tracking import Breakpoints
+from fde.solvers.failures import Stuck, Unusable, stopped
+from fde.solvers.options import TINY, Options
+from fde.solvers.outputs import Outputs
+from fde.solvers.python.record import Record
+from fde.solvers.python.right_side import RightSide
+from fde.solvers.python.stepper import SCHEMES, Stepper
+from fde.solvers.python.tracking import BreakingPoints
 from fde.solvers.solution import Solution
 
-_REVIEW_EVERY = 1_000
+_REVIEW_EVERY = 1_000  # steps between checks of the progress, and chances to drop old steps
+_SLIGHT = 1e-6  # a share of a span or of a step that is next to nothing, but far above rounding
+_CLOSE = 10.0 ** np.arange(-6, 0)  # shares of a step at which to look for a delay that turns back at once
+
+
+class _Crossing(NamedTuple):
+    """A varying delay leaves its cell."""
+
+    t: float
+    delay: int
+    upward: bool
 
 
 class March:
-    """One run. ``events`` are the options' events as functions of (t, y, past) alone."""
+    """One run. With ``automatic``, ``method`` is only the first."""
 
     def __init__(
-        self,
-        fun: Callable[..., Any],
-        events: Sequence[Callable[..., Any]],
-        points: Breakpoints,
-        options: Options,
-        method: str,
-        automatic: bool,
+        self, fun: Callable[..., Any], points: BreakingPoints, options: Options, method: str, automatic: bool
     ) -> None:
         self.options, self.points = options, points
-        floor = np.where(options.nonnegative, 0.0, -np.inf) if options.nonnegative.any() else None
-        self.tape = Tape(options.y0.size, SCHEMES["LSODA" if automatic else method].degree, floor)
-        self.model = Model(fun, options, self.tape, points)
-        self.stepper = Stepper(self.model, method, automatic)
-        self.events = Events(self.model, options.events or (), events)
+        floor = options.floor if options.nonnegative.any() else None
+        self.record = Record(options.y0.size, SCHEMES["LSODA" if automatic else method].degree, floor)
+        self.rhs = RightSide(fun, options, self.record, points)
+        self.stepper = Stepper(self.rhs, method, automatic)
+        self.events, self.outputs = Events(self.rhs, options), Outputs(options)
         self.t, self.y = options.t0, options.y0
         self.pieces = self.steps = 0
-        self._times, self._states = [self.t], [self.y]
-        self._outputs = np.empty((0 if options.t_eval is None else options.t_eval.size, self.y.size))
-        self._written = 0
-        self._crossed: dict[int, tuple[float, float]] = {}  # each varying delay's last crossing
+        self._path = [(self.t, self.y)]  # what is reported if there is no t_eval
+        self._crossed: dict[int, tuple[float, float]] = {}  # when each varying delay last crossed, and what
         self._reviewed, self._longest_step = self.t, 0.0
         self._bounces = 0
 
@@ -58,12 +62,9 @@ class March:
                     if self.steps % _REVIEW_EVERY == 0:
                         self._check_progress()
                         self._forget()
-        except (Stuck, Unusable) as problem:
-            if getattr(problem, "misuse", False) and not self.steps:
-                raise ModelError(f"at t = {self.t:.9g} {problem}") from None
-            message = f"the run stopped at t = {self.t:.9g}: {problem}"
-            raise SolverError(message, self._solution(), self.t) from problem.__cause__
-        if self.model.convolution is not None and not self.model.convolution.accurate:
+        except (Stuck, MemoryError) as problem:
+            raise stopped(problem, self.t, self.steps > 0, self._solution) from problem.__cause__
+        if not self.rhs.convolution.accurate:
             message = (
                 "past.integral missed its tolerance: the kernel or the history is too rough, or too long"
             )
@@ -71,21 +72,17 @@ class March:
         return self._solution()
 
     def _start(self) -> None:
-        t, model, points = self.t, self.model, self.points
-        seeds = self.options.seeds()
-        self.options.history.breaks.update({s: order for s, order in seeds.items() if s < t})
-        points.add(seeds, t)
+        t, rhs, points = self.t, self.rhs, self.points
+        points.add(self.options.seeds(), t)
         self._jump(self.y)
         self._arrive([t])
-        model(t, self.y)
-        points.observe(model.t, model.lookups, t)
-        reach = max(
-            [lag for lag, _ in model.lookups if lag < math.inf] + [t - s for s in model.targets] + [0.0]
-        )
+        rhs(t, self.y)
+        points.observe(rhs.t, rhs.lookups, t)
+        earliest = min([t, *rhs.targets, *(t - lag for lag, _ in rhs.lookups if lag < math.inf)])
         with suppress(Unusable):  # a second look shows which lags are constant
-            model(t + 1e-6 * (self.options.t1 - t), self.y * (1 + 1e-6))
-            points.observe(model.t, model.lookups, t)
-        points.scan_history(t - reach)
+            rhs(t + _SLIGHT * (self.options.t1 - t), self.y * (1 + _SLIGHT))
+            points.observe(rhs.t, rhs.lookups, t)
+        points.add(self.options.history.search(earliest), t)
         points.locate(t, self.y)
         self._arrive([])
         self.events.begin(t, self.y)
@@ -96,107 +93,108 @@ class March:
         for time in sorted({*reached, *points.reach(t)}):
             if time in self.options.impulses:
                 self._jump(self.options.after_impulse(time, self.y))
-        self.model.window = (t + points.margin(t), points.next() - points.margin(points.next()))
+        self.rhs.earliest = t + points.resolution(t)
+        self.rhs.latest = points.next() - points.resolution(points.next())
 
     def _jump(self, y: Array) -> None:
-        y = y if self.tape.floor is None else np.maximum(y, self.tape.floor)
+        y = self._clipped(y)
         if self.options.t_eval is None and not np.array_equal(y, self.y):
-            self._times.append(self.t)
-            self._states.append(y)
-        self.y = y
-        self.tape.put(self.pieces, self.t, 1.0, y[None])
-        if self.tape.floor is not None:
-            self.model.held = self.options.nonnegative & (y <= 0)
+            self._path.append((self.t, y))
+        self._set_state(y)
+        self.record.put(self.pieces, self.t, 1.0, y[None])
         self.points.locate(self.t, y)
         self.events.reset()
         self.stepper.restart(None if self.steps else self.options.first_step)
 
+    def _clipped(self, y: Array) -> Array:
+        return y if self.record.floor is None else np.maximum(y, self.record.floor)
+
+    def _set_state(self, y: Array) -> None:
+        self.y = y
+        if self.record.floor is not None:
+            self.rhs.held = self.options.nonnegative & (y <= 0)
+
     def _step(self) -> bool:
         """Take one step and deal with whatever happens in it. False means that an event ended the run."""
-        start, model, points, stepper = self.t, self.model, self.points, self.stepper
+        start, rhs, points, stepper = self.t, self.rhs, self.points, self.stepper
         bound = points.next()
-        model.window = (model.window[0], bound - points.margin(bound))
-        full, y = stepper.step(self.pieces, start, self.y, bound, lambda end: self._crossing(end)[0])
+        rhs.latest = bound - points.resolution(bound)
+        full, y = stepper.step(self.pieces, start, self.y, bound, lambda end: self._crossings(end)[0])
         if np.abs(y).max() > 1e300:
             raise Stuck("the solution blows up: it has passed 1e300")
-        seen = model.t, model.lookups
-        model.coupling = 0.0
-        end, crossings = self._crossing(full)
-        landing = self._landing(end)
-        stop, acting = (
-            self.events.advance(start, landing) if self.events.events and landing > start else (landing, [])
-        )
+        seen, rhs.coupling = (rhs.t, rhs.lookups), 0.0
+        # The step holds until a delay crosses a breaking point, a component lands on zero, or an event acts.
+        smooth, crossings = self._crossings(full)
+        stop = landing = self._landing(smooth)
+        acting: list[int] = []
+        if self.options.events and landing > start:
+            stop, acting = self.events.advance(start, landing)
         if stop < full:
-            y = self.tape.at(stop)
+            y = self.record.at(stop)
             stepper.restart(full - start)
         if stop > start:
             self._accept(stop, y)
         points.observe(*seen, stop)
-        if stop == end:
-            for j, upward in crossings:
-                self._cross(j, upward, full - start)
-        if landing < end and stop == landing:
-            self.y = np.maximum(y, np.where(self.options.nonnegative, 0.0, -np.inf))
-            model.held = self.options.nonnegative & (self.y <= 0)
+        if stop == smooth:
+            for crossing in crossings:
+                self._cross(crossing, full - start)
+        if stop == landing < smooth:
+            self._set_state(self._clipped(y))
             points.add({stop: 1}, stop)
-        elif model.held is not None:
-            model.held &= y <= self.options.atol
+        elif rhs.held is not None:
+            rhs.held &= y <= self.options.atol
         for i in acting:
-            if action := getattr(self.events.events[i], "action", None):
-                changed = self.y.copy()
-                result = action(stop, changed)
+            if (changed := self.events.act(i, stop, self.y)) is not None:
                 points.add({stop: 0}, stop)
-                self._jump(state(changed if result is None else result, y.size, f"the action of event {i}"))
+                self._jump(changed)
         if any(map(self.events.stops, acting)):
             return False
-        if stop < full or acting or points.next() <= stop + 4 * points.margin(stop):
+        if stop < full or acting or points.reached(points.next(), stop):
             self._arrive([])
         else:
             stepper.watch_stiffness(stop, y, stop - start)
         return True
 
     def _accept(self, t: float, y: Array) -> None:
-        if self.options.t1 - t <= 4 * self.points.margin(t):
+        if self.points.reached(self.options.t1, t):
             t = self.options.t1
         self._longest_step = max(self._longest_step, t - self.t)
-        self.t = self.model.known = t
+        self.t = self.rhs.known = t
         self.y = y
         self.pieces, self.steps = self.pieces + 1, self.steps + 1
         if self.options.t_eval is None:
-            self._times.append(t)
-            self._states.append(y if self.tape.floor is None else np.maximum(y, self.tape.floor))
+            self._path.append((t, self._clipped(y)))
 
-    def _crossing(self, end: float) -> tuple[float, list[tuple[int, bool]]]:
-        """The first time up to ``end`` at which varying delays leave their cells, and which do, and how."""
-        start, found = self.t, []
-        for j, delay in enumerate(self.points.varying):
-            lower, upper = self.points.cells[j]
-            margin = self.points.margin(end)
+    def _crossings(self, end: float) -> tuple[float, list[_Crossing]]:
+        """The first time up to ``end`` at which varying delays leave their cells, and those that do."""
+        found = [crossing for j in range(len(self.points.varying)) if (crossing := self._crossing(j, end))]
+        first = min(found).t if found else end
+        return first, [crossing for crossing in found if crossing.t <= first + self.points.resolution(first)]
 
-            def target(t: float, delay: Any = delay) -> float:
-                return t - delay(t, self.tape.at(t))
+    def _crossing(self, j: int, end: float) -> _Crossing | None:
+        start, (lower, upper) = self.t, self.points.cells[j]
+        margin = self.points.resolution(end)
 
-            # A delay that has just crossed may turn back at once, so look closely at first.
-            recent = self._crossed.get(j, (math.nan,))[0] == start
-            close = [start + (end - start) * 10.0**k for k in range(-6, 0)] if recent else []
-            times = [start, *close, *samples(start, end)]
-            for a, b in pairwise(times):
-                reached = target(b)
-                if reached > upper + margin:
-                    found.append((first_beyond(lambda t, p=upper: target(t) - p, a, b), j, True))  # type: ignore[misc]
-                    break
-                if reached < lower - margin:
-                    found.append((first_beyond(lambda t, p=lower: p - target(t), a, b), j, False))  # type: ignore[misc]
-                    break
-        first = min([t for t, _, _ in found], default=end)
-        return first, [(j, upward) for t, j, upward in found if t <= first + self.points.margin(first)]
+        def target(t: float) -> float:
+            return t - self.points.varying[j](t, self.record.at(t))
 
-    def _cross(self, j: int, upward: bool, h: float) -> None:
-        points, t = self.points, self.t
+        times = [start, *samples(start, end)]
+        if j in self._crossed and self._crossed[j][0] == start:
+            times[1:1] = (start + (end - start) * _CLOSE).tolist()
+        for a, b in pairwise(times):
+            reached = target(b)
+            if reached > upper + margin:
+                return _Crossing(first_beyond(lambda t: target(t) - upper, a, b), j, True)
+            if reached < lower - margin:
+                return _Crossing(first_beyond(lambda t: lower - target(t), a, b), j, False)
+        return None
+
+    def _cross(self, crossing: _Crossing, h: float) -> None:
+        points, t, (_, j, upward) = self.points, self.t, crossing
         point = points.cells[j][upward]
         then, previous = self._crossed.get(j, (-math.inf, math.nan))
         self._crossed[j] = t, point
-        if previous == point and t - then <= 1e-6 * h and points.is_jump(point, points.uses_derivative):
+        if previous == point and t - then <= _SLIGHT * h and points.is_jump(point, points.uses_derivative):
             self._bounces += 1
             if self._bounces >= 2:
                 raise Stuck(
@@ -209,72 +207,64 @@ class March:
 
     def _landing(self, end: float) -> float:
         """The first time up to ``end`` at which a component that must not be negative falls below zero."""
-        if self.tape.floor is None or end <= self.t:
+        held = self.rhs.held
+        if held is None or end <= self.t:
             return end
-        lowest = self.tape.floor - self.options.atol - 1e-100
+        lowest = self.options.floor - self.options.atol - TINY
 
         def depth(t: float) -> float:
-            return float((lowest - self.tape.at(t, clipped=False))[~self.model.held].max(initial=-1e300))
+            return float((lowest - self.record.at(t, clipped=False))[~held].max(initial=-1e300))
 
         times = [self.t, *samples(self.t, end)]
         return next((first_beyond(depth, a, b) for a, b in pairwise(times) if depth(b) > 0), end)
 
     def _check_progress(self) -> None:
         """Stop a run whose steps have collapsed, as where the model switches back and forth."""
-        options, tape = self.options, self.tape
+        options, record = self.options, self.record
         h, self._reviewed = (self.t - self._reviewed) / _REVIEW_EVERY, self.t
-        moves = 2 * np.abs(tape.series[max(self.pieces - 20, 0) : self.pieces, 1]).max(axis=0)
+        moves = 2 * np.abs(record.series[max(self.pieces - 20, 0) : self.pieces, 1]).max(axis=0)
         idle = (moves < min(100 * options.rtol, 1e-3) * np.abs(self.y) + 100 * options.atol).all()
         remaining = options.t1 - self.t
-        if idle and h < 1e-6 * remaining and h < max(1e-3 * self._longest_step, 1e-9 * remaining):
+        collapsed = h < max(1e-3 * self._longest_step, 1e-9 * remaining)
+        if idle and collapsed and h < _SLIGHT * remaining:
             raise Stuck(
                 f"the steps have shrunk to {h:.1e}. The model may switch back and forth at a jump, "
                 "where the solution ceases to exist; or it is too stiff for the method"
             )
 
-    def _write(self, side: Any) -> None:
-        if self.options.t_eval is not None:
-            times = self.options.t_eval
-            count = times.size if self.t == self.options.t1 else int(times.searchsorted(self.t, side))
-            self._outputs[self._written : count] = self.tape.rows(times[self._written : count])
-            self._written = count
-
     def _forget(self) -> None:
         """Without dense output, drop what the delays cannot reach, with room for them to grow."""
         if not self.options.dense_output:
-            self._write("left")
-            oldest = self.t - (4 if self.points.varying else 2) * self.model.longest
-            count = max(self.tape.index(oldest) - 1, 0)
-            if count > self.tape.count // 2:
-                self.tape.drop(count)
+            self.outputs.write(self.record, self.t)
+            oldest = self.t - (4 if self.points.varying else 2) * self.rhs.longest
+            count = max(self.record.index(oldest) - 1, 0)
+            if count > self.record.count // 2:
+                self.record.drop(count)
                 self.pieces -= count
                 self.points.forget(oldest)
-                if self.model.convolution is not None:
-                    self.model.convolution.forget_blocks()
+                self.rhs.convolution.forget_blocks()
 
     def _solution(self) -> Solution:
-        options, events = self.options, self.events
-        self._write("right")
+        options = self.options
+        dense = self.record.finished(self.t) if options.dense_output else None
         if options.t_eval is None:
-            t, y = np.array(self._times), np.array(self._states)
+            t, y = np.array([t for t, _ in self._path]), np.array([y for _, y in self._path]).T
         else:
-            t, y = options.t_eval[: self._written], self._outputs[: self._written]
-        recorded = options.events is not None
+            t, y = self.outputs.finish(self.record, self.t)
+        t_events, y_events = self.events.recorded()
         stats = {
             "method": self.stepper.method,
             "methods": self.stepper.used,
             "steps": self.steps,
             "rejected": self.stepper.rejected,
-            "nfev": self.model.calls,
+            "nfev": self.rhs.calls,
         }
         return Solution(
             t,
-            y.T,
-            self.tape.finished(self.t) if options.dense_output else None,
-            t_events=[np.array(times) for times in events.times] if recorded else None,
-            y_events=[np.reshape(states, (-1, self.y.size)) for states in events.states]
-            if recorded
-            else None,
+            y,
+            dense,
+            t_events=t_events,
+            y_events=y_events,
             stats=stats,
             span=(options.t0, self.t),
             history=options.history,
