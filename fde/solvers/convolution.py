@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fde.errors import ModelError
-from fde.numerics.adapt import integrate
+from fde.numerics.adapt import Integral, integrate
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import rule
 from fde.numerics.mesh import doubling, resolution
@@ -104,7 +104,7 @@ class Convolution:
 
     def __init__(self, steps: Steps, options: Options) -> None:
         self.site = 0
-        self._history, self._atol = options.history, options.atol.min() + TINY
+        self._history, self._atol = options.history, min(options.atol.tolist()) + TINY
         self._tolerance = max(options.rtol / TOLERATED, _TIGHTEST)
         self._fit = HistoryFit(options.history, self._tolerance, options.atol / TOLERATED)
         self._recent = self._early = _Blocks(steps)  # the second is replaced when the history is first read
@@ -144,8 +144,10 @@ class Convolution:
                 (self._back_to(t - reach), np.append(max(age, lower), edges[edges > max(age, lower)]))
             )
         if of is not None:
-            values = [self._nonlinear(sample, of, calls, blocks.steps, t, cuts) for blocks, cuts in parts]
-            return np.sum(values, axis=0), reach
+            found = [self._nonlinear(sample, of, calls, blocks.steps, t, cuts) for blocks, cuts in parts]
+            value, size, error = np.sum(found, axis=0)
+            self._accurate &= bool((error <= TOLERATED * self._tolerance * size + self._atol).all())
+            return value, reach
         terms = [term for blocks, cuts in parts for term in blocks.terms(t, cuts)]
         lags, weighted = (np.concatenate(column, axis=-1) for column in zip(*terms, strict=True))
         kernels = sample(lags)
@@ -155,7 +157,7 @@ class Convolution:
 
     def _nonlinear(
         self, kernel: OfLags, of: OfState, calls: ArrayCalls, steps: Steps, t: float, edges: Array
-    ) -> Array:
+    ) -> Integral:
         def one_by_one(states: Array) -> Array:
             return np.array([of(y) for y in states.T], float).reshape(states.shape[1], -1).T
 
@@ -165,9 +167,7 @@ class Convolution:
 
         first, last = steps.starts.searchsorted(t - edges[[-1, 0]])
         cuts = np.union1d(edges, np.clip(t - steps.starts[first:last], edges[0], edges[-1]))
-        found = integrate(integrand, cuts, self._tolerance)
-        self._accurate &= found.relative_error <= TOLERATED * self._tolerance
-        return found.value
+        return integrate(integrand, cuts, self._tolerance)
 
     def _size(self, times: Array) -> Array:
         """The largest component at some times."""

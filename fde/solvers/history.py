@@ -175,6 +175,9 @@ class HistoryFit:
             return Piecewise(np.array([-1e300, history.t0]), history.constant[None, :, None])
         rough = [t for t, order in history.breaks.items() if order <= _ROUGH_ORDER]
         first = np.concatenate([np.ravel(edges), rough, history.t0 - doubling(0, history.t0 - start)])
+        if self._parts:  # what the nearest piece needed is a good guess
+            count = round(min((self.start - start) / self._parts[0].lengths[0], 4))
+            first = np.append(first, np.linspace(start, self.start, count + 1))
         curve = fit(history.many, distinct(first, start, self.start), self._rtol, atol=self._atol)
         self.accurate &= curve.complete and curve.error <= 100 * self._rtol  # callers aim that much lower
         self.start, self._parts = start, [join([curve, *self._parts])]

@@ -170,3 +170,8 @@ def test_an_event_can_integrate_the_past(options):
 
     solution = System({"x": "cos(t)"}).solve((0, 200), np.sin, events=event, rtol=1e-8, **options)
     assert solution.t_events[0] == pytest.approx(np.arange(np.pi / 4, 200, np.pi), abs=1e-5)
+
+
+def test_a_peak_as_narrow_as_the_scan_is_integrated_whole():
+    system = System({"x": "0", "y": "Integral(exp(-((s - 50)/0.01)**2/2)*x(t - s), (s, 0, oo))"})
+    assert system.solve((0, 1), [1, 0])(1)[1] == pytest.approx(0.01 * math.sqrt(2 * math.pi), rel=1e-6)

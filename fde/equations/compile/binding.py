@@ -149,5 +149,6 @@ def _survey(
 
     last = int(np.searchsorted(-beyond, -negligible * beyond[0]))
     if last < lags.size - _QUIET_END:
+        last += 2  # a peak as narrow as the scan's cells may reach into the next, unseen
         return lags[[*cuts(0, last), last]], float(lags[last])
     return lags[cuts(0, int(lags.searchsorted(a + _FAR)) if b == math.inf else last)], math.inf

@@ -116,7 +116,7 @@ def _take_step(w: Workspace) -> int:
         w.rejected += 1
         factor = _SAFETY * _exp2(-w.exponent * _log2(error)) if error < math.inf else 0.25
         wish, growth = h * max(factor, _MOST_SHRINKING), 1.0
-        if wish < resolution(w, t) / 4:
+        if wish < resolution(w, t) / 2:
             return w.fault or (TOO_SMALL if error == error else NOT_FINITE)
     if fraction <= 1:
         w.located = 1

@@ -21,12 +21,14 @@ from fde.solvers.compiled.workspace import (
 )
 
 FIT_TERMS = ORDER
-_RESOLUTION = ROUNDINGS * 2.0**-53  # as a share of the time
+_HALF = FIT_TERMS // 2  # a fit's two halves are summed side by side
+# As a share of the time. Evaluations stay two of these off a breaking point, an error that grows with t.
+_RESOLUTION = ROUNDINGS * 2.0**-54
 
 
 @inlined
 def resolution(w: Workspace, t: float) -> float:
-    """`mesh.resolution` near ``t``, or down to half of it, without the cost of finding an exponent."""
+    """A quarter to a half of `mesh.resolution` near ``t``, without the cost of finding an exponent."""
     return _RESOLUTION * max(abs(t), w.time_scale)
 
 
@@ -102,7 +104,8 @@ def fitted(edges: Doubles, count: int, powers: Doubles, n: int, s: float) -> flo
     """The first of the ``n`` components of a fit, laid out by `fits.by_piece`."""
     i = max(rank(edges, count, s) - 1, 0)
     u = 2 * (s - edges[i]) / (edges[i + 1] - edges[i]) - 1
-    return polynomial(shifted(powers, i * n * FIT_TERMS), FIT_TERMS, u)
+    c = shifted(powers, i * n * FIT_TERMS)
+    return polynomial(c, _HALF, u) + u**_HALF * polynomial(shifted(c, _HALF), _HALF, u)
 
 
 @inner
@@ -191,7 +194,7 @@ def sample(
     for k in range(size):
         i += int(i + 1 < count and times[k] >= edges[i + 1])
         i = _find(edges, count, i, times[k])
-        x = (times[k] - edges[i]) * rates[i]
+        x = (min(max(times[k], edges[0]), edges[count]) - edges[i]) * rates[i]
         for j in range(n):
             c = shifted(pieces, (i * n + j) * width)
             out[j * size + k] = slope(c, width, x) * rates[i] if derivative else polynomial(c, width, x)

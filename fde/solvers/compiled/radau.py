@@ -41,7 +41,7 @@ def prepare(w: Workspace) -> None:
 @cache
 def _tables() -> tuple[Doubles, Complexes, Complexes, Complexes]:
     """The nodes, the inverse Butcher matrix and the interpolation matrix; then the eigendecomposition."""
-    nodes = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
+    nodes = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) + 1) / 2
     nodes[-1] = 1
     powers = np.arange(1, STAGES + 1)
     interpolation = np.linalg.inv(nodes[:, None] ** powers)

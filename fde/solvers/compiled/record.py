@@ -53,8 +53,7 @@ class Dense(Piecewise):
         return Dense(self.edges, self.rates, self.pieces[:, components], floor)
 
     def _sample(self, x: ArrayLike, derivative: bool) -> Doubles:
-        times = np.array(x, float, order="C")
-        times.clip(self.edges[0], self.edges[-1], out=times)
+        times = np.asarray(x, float, order="C")
         out = np.empty((self.pieces.shape[1], *times.shape))
         arrays = self.edges.ctypes.data, self.rates.ctypes.data, self.pieces.ctypes.data
         sample.call(*arrays, *self.pieces.shape, times.ctypes.data, times.size, derivative, out.ctypes.data)

@@ -74,12 +74,14 @@ class _Run:
         w, model, options = self.w, self.model, self.options
         w.t = w.t0 = options.t0
         w.t1, w.max_step, w.h_next = options.t1, max_step, options.first_step or 0.0
-        w.y, w.f, w.y_new, w.f_new, w.clipped = np.zeros((5, w.n))
+        w.y, w.f, w.y_new, w.f_new = np.zeros((4, w.n))
         w.y[:], w.work, w.atol_given = options.y0, np.empty(WORK_ROWS * w.n), np.maximum(options.atol, 1e-300)
         w.atol = w.atol_given.copy()  # the stiff stepper tightens it, for the rest of the run
         w.floors, w.bounded, w.kinked = options.floor, int(options.nonnegative.any()), 1
         w.lookup, w.delayed, w.restart = past.lookup.address, past.delayed.address, breaks.restart.address
-        w.slopes = past.bounded_rhs.address if w.bounded else w.rhs
+        w.slopes = w.rhs
+        if w.bounded:
+            w.slopes, w.clipped = past.bounded_rhs.address, np.empty(w.n)
         w.crossing = breaks.crossing.address if model.signals else 0
         w.shortest = min((delay for delay in model.delays if delay > 0), default=math.inf)
 

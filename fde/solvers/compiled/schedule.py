@@ -5,11 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fde.numerics.arrays import AnyArray
 from fde.numerics.breaking import deepest_order
 from fde.solvers.compiled.callbacks import FUNCTION, Callbacks
 from fde.solvers.compiled.model import Model
-from fde.solvers.compiled.workspace import SMOOTH, Workspace
+from fde.solvers.compiled.workspace import SMOOTH, Doubles, Integers, Workspace
 
 _SPARE = 64  # places in the heap and among the marks, beyond those needed
 _CROWDED = 20_000  # points ahead, beyond which only those that must be followed are added
@@ -40,12 +39,10 @@ def schedule(w: Workspace, model: Model, seeds: Mapping[float, int], order: int)
             (t + d, max(k + gain, 1)) for d, gain in gains.items() if t + d >= t0 and k + gain <= w.deepest
         ]
     ahead = [*sorted(ahead), (math.inf, SMOOTH)]  # a sorted list is a heap
-    w.heap, w.heap_orders = np.array([t for t, _ in ahead]), np.array([k for _, k in ahead])
-    w.heap_count, w.crowded = len(ahead), len(ahead) + _CROWDED
-    w.marks, w.mark_orders = np.array([t for t, _ in passed]), np.array([k for _, k in passed])
-    w.mark_count = len(passed)
-    w.heap_room = w.mark_room = 0
-    make_room(w)
+    w.heap_count, w.mark_count, w.crowded = len(ahead), len(passed), len(ahead) + _CROWDED
+    w.heap_room, w.mark_room = 2 * (len(ahead) + len(gains)) + _SPARE, 2 * len(passed) + _SPARE
+    w.heap, w.heap_orders = _columns(ahead, w.heap_room)
+    w.marks, w.mark_orders = _columns(passed, w.mark_room)
     w.pending, w.last_crossing, w.earliest, w.suspect = SMOOTH, -math.inf, -math.inf, -math.inf
     w.signal_count = count = len(model.signals)
     w.sites = np.zeros(model.sites + count + 1, np.int64)
@@ -60,13 +57,14 @@ def make_room(w: Workspace) -> None:
     """Enlarge the heap and the list of points passed, if they are full."""
     if w.heap_count + w.delay_count >= w.heap_room:
         w.heap_room = 2 * (w.heap_count + w.delay_count) + _SPARE
-        w.heap, w.heap_orders = _padded(w.heap, w.heap_room), _padded(w.heap_orders, w.heap_room)
+        w.heap, w.heap_orders = np.resize(w.heap, w.heap_room), np.resize(w.heap_orders, w.heap_room)
     if w.mark_count >= w.mark_room:
         w.mark_room = 2 * w.mark_count + _SPARE
-        w.marks, w.mark_orders = _padded(w.marks, w.mark_room), _padded(w.mark_orders, w.mark_room)
+        w.marks, w.mark_orders = np.resize(w.marks, w.mark_room), np.resize(w.mark_orders, w.mark_room)
 
 
-def _padded(array: AnyArray, size: int) -> AnyArray:
-    longer = np.zeros(size, array.dtype)
-    longer[: len(array)] = array
-    return longer
+def _columns(points: list[tuple[float, int]], room: int) -> tuple[Doubles, Integers]:
+    times, orders = np.zeros(room), np.zeros(room, np.int64)
+    for i, point in enumerate(points):
+        times[i], orders[i] = point
+    return times, orders

@@ -35,7 +35,7 @@ class Watcher:
 
     def __init__(self, w: Workspace, options: Options) -> None:
         self._w, self._history, self._now, self._y = w, options.history, w.t, options.y0
-        self._past, self.convolution = Past(self), Convolution(_Steps(w), options)
+        self.convolution = Convolution(_Steps(w), options)
 
     def resolution(self, t: float) -> float:
         return resolution(t, self._w.time_scale)
@@ -50,7 +50,7 @@ class Watcher:
 
     def apply(self, function: Callable[..., Any], t: float, y: Doubles) -> Any:
         self._now, self._y, self.convolution.site = t, y, 0
-        return function(t, y, self._past)
+        return function(t, y, Past(self))
 
     def look(self, s: float, derivative: bool) -> Doubles:
         self._note(s, s)
