@@ -44,10 +44,11 @@ class Module:
             llvm.parse_assembly("\n".join([*self.declarations, *lines])), machine
         )
         self._engine.finalize_object()
+        self._addresses = {x.name: self._engine.get_function_address(x.name) for x in self.functions}
         self.functions = []
 
     def address(self, name: str) -> int:
-        return self._engine.get_function_address(name) if name else 0
+        return self._addresses[name] if name else 0
 
 
 class Function:
