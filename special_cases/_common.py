@@ -1,8 +1,8 @@
 """What the special cases share."""
 
-from typing import Any
-
 import sympy as sp
+
+import fde
 
 Results = dict[str, list[sp.Basic]]
 
@@ -19,6 +19,6 @@ def primed(equations: dict[str, sp.Expr]) -> list[sp.Basic]:
     return [sp.Eq(sp.Derivative(sp.Symbol(x), t), right, evaluate=False) for x, right in equations.items()]
 
 
-def characteristic_equation(reduction: Any) -> sp.Eq:
+def characteristic_equation(reduction: fde.Reduction) -> sp.Eq:
     """The equation in ``z`` with which a derivation ends."""
     return reduction.steps[-1].equations[0]

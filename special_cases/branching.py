@@ -21,7 +21,7 @@ def model(mortality: str = "k**2*a/(1 + k*a)", **params: float) -> fde.Populatio
     return fde.Population(f"2*({mortality})", mortality, "exp(-a)", params=PARAMS | params)
 
 
-def derive(**params: Any) -> Any:
+def derive(**params: Any) -> fde.Reduction:
     return model(**params).reduce()
 
 

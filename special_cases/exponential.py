@@ -5,8 +5,6 @@ migrants matters to the totals, not their ages. With ``b = 0`` there are no birt
 deaths; the migrants' weight in the total is then exp(b (t - u)), without the paper's "- 1".
 """
 
-from typing import Any
-
 import sympy as sp
 
 import fde
@@ -21,15 +19,15 @@ def model(**params: float) -> fde.Population:
     return fde.Population(b, d, "exp(-a)", "2*v*exp(-2*a)", params=PARAMS).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: float) -> fde.Reduction:
     return model(**params).reduce()
 
 
-def no_births() -> Any:
+def no_births() -> fde.Reduction:
     return fde.Population(0, d, "exp(-a)", "2*v*exp(-2*a)", params=PARAMS).reduce()
 
 
-def no_deaths() -> Any:
+def no_deaths() -> fde.Reduction:
     return fde.Population(b, 0, "exp(-a)", "2*v*exp(-2*a)", params=PARAMS).reduce()
 
 

@@ -4,8 +4,6 @@ In McClamroch's renewal equation (22) the kernel is b a**n exp(-(alpha + d) a). 
 to zero gives one state, and there is no delay.
 """
 
-from typing import Any
-
 import sympy as sp
 
 import fde
@@ -20,7 +18,7 @@ def model(**params: float) -> fde.Population:
     return fde.Population("b*a**n*exp(-alpha*a)", "d", "exp(-a)", params=PARAMS).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: float) -> fde.Reduction:
     return model(**params).reduce()
 
 

@@ -28,11 +28,11 @@ def model(fading: bool = True, **params: float) -> fde.Community:
     return fde.Community(species, PARAMS).with_params(params)
 
 
-def derive(**params: Any) -> Any:
+def derive(**params: Any) -> fde.Reduction:
     return model(**params).reduce()
 
 
-def lotka_volterra() -> Any:
+def lotka_volterra() -> fde.Reduction:
     """The reduction with constant fertility."""
     return derive(fading=False)
 

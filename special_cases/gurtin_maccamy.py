@@ -4,11 +4,10 @@ Their assumption (4.1) is a mortality lam(P) and a fertility beta(P) exp(-alpha 
 (4.20), in which the second equation is A' = (beta - lam - alpha) A; the paper misprints the sign of alpha.
 """
 
-from typing import Any
-
 import sympy as sp
 
 import fde
+from fde.formulas import Rate
 from special_cases._common import Results, primed
 
 PARAMS = {"alpha": 0.5}
@@ -16,12 +15,12 @@ P, A, B, alpha = sp.symbols("P A B alpha")
 beta, lam = sp.Function("beta")(P), sp.Function("lam")(P)
 
 
-def model(beta: Any = "1.2/(1 + P)", lam: Any = "0.5 + 0.1*P", **params: float) -> fde.Population:
+def model(beta: Rate = "1.2/(1 + P)", lam: Rate = "0.5 + 0.1*P", **params: float) -> fde.Population:
     """Fertility ``beta * exp(-alpha*a)`` and mortality ``lam``, both formulas in the total ``P``."""
     return fde.Population(f"({beta})*exp(-alpha*a)", lam, "exp(-a)", params=PARAMS | params)
 
 
-def derive() -> Any:
+def derive() -> fde.Reduction:
     """The reduction with both functions left unspecified. Its system is (4.20)."""
     return model(beta, lam).reduce()
 

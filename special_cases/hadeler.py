@@ -4,16 +4,15 @@ The model by both ages and duration, (1.3) with the harmonic mating law (1.4) an
 (1.2) for the mature singles and the pairs. At zero maturation that is the ODE system (1.1).
 """
 
-from typing import Any
-
 import fde
+from fde.formulas import Rate
 from special_cases._common import Results, primed
 
 PARAMS = {"tau": 1.0, "m": 4.0, "sigma": 0.1, "beta_f": 0.9, "beta_m": 1.1}
 PARAMS |= {"mu_f": 0.2, "mu_m": 0.3, "nu_f": 0.2, "nu_m": 0.3}
 
 
-def model(maturation: Any = "tau", **params: float) -> fde.Pairs:
+def model(maturation: Rate = "tau", **params: float) -> fde.Pairs:
     """Pairing ``m``, divorce ``sigma``, births ``beta``, and deaths ``mu`` if single and ``nu`` if paired."""
     return fde.Pairs(
         mating="harmonic",
@@ -29,12 +28,12 @@ def model(maturation: Any = "tau", **params: float) -> fde.Pairs:
     ).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: float) -> fde.Reduction:
     """Its system is (1.2)."""
     return model(**params).reduce()
 
 
-def without_delay() -> Any:
+def without_delay() -> fde.Reduction:
     """Its system is (1.1)."""
     return model(maturation=0).reduce()
 

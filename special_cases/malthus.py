@@ -4,8 +4,6 @@ It is their equation (4.22) with a constant net rate. The age-structured model a
 how the initial ages give way to the stable ones.
 """
 
-from typing import Any
-
 import sympy as sp
 
 import fde
@@ -20,7 +18,7 @@ def model(**params: float) -> fde.Population:
     return fde.Population(b, d, "exp(-a)", params=PARAMS).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: float) -> fde.Reduction:
     return model(**params).reduce()
 
 

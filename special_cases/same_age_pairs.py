@@ -5,8 +5,6 @@ With constant rates the equation (2.14) for the growth rate z of a persistent so
     m beta exp(-tau (z + mu)) = (z + mu) (z + 2 mu + sigma + m).
 """
 
-from typing import Any
-
 import sympy as sp
 from scipy.optimize import brentq
 
@@ -24,15 +22,13 @@ def model(**params: float) -> fde.Pairs:
     ).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: float) -> fde.Reduction:
     return model(**params).reduce()
 
 
 def characteristic() -> sp.Eq:
     """The reduced system's characteristic equation, with the births on the left."""
-    renewing, rest = sp.expand(characteristic_equation(derive()).lhs).as_independent(sp.exp, as_Add=True)[
-        ::-1
-    ]
+    rest, renewing = sp.expand(characteristic_equation(derive()).lhs).as_independent(sp.exp, as_Add=True)
     return sp.Eq(sp.powsimp(-renewing), sp.factor(rest))
 
 

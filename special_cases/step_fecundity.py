@@ -13,13 +13,14 @@ from typing import Any
 import sympy as sp
 
 import fde
+from fde.formulas import Rate
 from special_cases._common import Results, stated
 
 PARAMS = {"b": 0.8, "d": 0.2, "T": 2.0, "U": 5.0, "v": 0.1}
 b, d, T = sp.symbols("b d T")
 
 
-def model(migration: Any = "v*exp(-a)", **params: float) -> fde.Population:
+def model(migration: Rate = "v*exp(-a)", **params: float) -> fde.Population:
     """Fertility ``b`` below the age ``T``, mortality ``d`` up to the age ``U``, and young migrants."""
     return fde.Population(
         fertility="Piecewise((b, a < T), (0, True))",
@@ -31,7 +32,7 @@ def model(migration: Any = "v*exp(-a)", **params: float) -> fde.Population:
     ).with_params(params)
 
 
-def derive(**params: Any) -> Any:
+def derive(**params: Any) -> fde.Reduction:
     return model(**params).reduce()
 
 
@@ -41,8 +42,8 @@ def net_reproduction() -> sp.Expr:
 
 def growth_rate() -> sp.Expr:
     """The real root of the characteristic equation other than -d, by Lambert's function."""
-    branches = (sp.LambertW(-b * T * sp.exp(-b * T), k) for k in (0, -1))
-    return b - d + sp.Piecewise((next(branches), b * T > 1), (next(branches), True)) / T
+    upper, lower = (sp.LambertW(-b * T * sp.exp(-b * T), k) for k in (0, -1))
+    return b - d + sp.Piecewise((upper, b * T > 1), (lower, True)) / T
 
 
 def results() -> Results:

@@ -10,19 +10,20 @@ from typing import Any
 import sympy as sp
 
 import fde
+from fde.formulas import Rate
 from special_cases._common import Results, primed, stated
 
 PARAMS = {"b_n": 0.8, "d_n": 0.1, "c_n": 0.2, "m_n": 0.3, "b_s": 0.3, "d_s": 0.2, "c_s": 0.1, "m_s": 0.1}
 
 
-def model(migrant_fertility: dict[str, Any] | None = None, **params: float) -> fde.Patches:
+def model(migrant_fertility: dict[str, Rate] | None = None, **params: float) -> fde.Patches:
     """In each patch, fertility ``b``, mortality ``d + c*P`` and a rate ``m`` of leaving for the other."""
     places = {x: fde.Population(f"b_{x[0]}", f"d_{x[0]} + c_{x[0]}*P", "exp(-a)") for x in ("north", "south")}
     moves = {("north", "south"): "m_n", ("south", "north"): "m_s"}
     return fde.Patches(places, moves, migrant_fertility=migrant_fertility, params=PARAMS | params)
 
 
-def derive(**params: Any) -> Any:
+def derive(**params: Any) -> fde.Reduction:
     return model(**params).reduce()
 
 

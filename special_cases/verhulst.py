@@ -3,8 +3,6 @@
 It is their equation (4.22) with a net rate that falls linearly with the total.
 """
 
-from typing import Any
-
 import sympy as sp
 
 import fde
@@ -19,7 +17,7 @@ def model(**params: float) -> fde.Population:
     return fde.Population(b, "d + c*P", "exp(-a)", params=PARAMS).with_params(params)
 
 
-def derive(**params: float) -> Any:
+def derive(**params: float) -> fde.Reduction:
     return model(**params).reduce()
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, TIME, breaks, switches, vectorized
-from fde.numerics.adapt import integrate
+from fde.numerics.adapt import Integral, integrate
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct
 from fde.numerics.tails import NEGLIGIBLE, tail_end
@@ -20,6 +20,9 @@ _RTOL = 1e-13  # these integrals feed every route, so they are held to near roun
 _DOUBTFUL = 1e-9  # a relative error that is worth a warning
 # Ages at which a range is first cut, four to an octave, so that a peak shows at any scale.
 _FIRST_CUTS = 2.0 ** np.arange(-12, 200, 0.25)
+# Beside a singularity, most of what an integral misses lies before the first node, where no misfit shows it.
+# A run's error takes this many times the estimate, which covers powers down to about -0.98.
+UNDERSTATED = 10
 _TIMES_AT_ONCE = 256
 
 
@@ -35,8 +38,23 @@ def oldest_age(
     return age
 
 
+def warn_if_inexact(what: str, error: float, allowed: float = _DOUBTFUL) -> None:
+    """Warn of an integral or a fit whose relative ``error`` no result can carry."""
+    if error > allowed:
+        warnings.warn(f"{what} may be off by {error:.0e} of its size", AccuracyWarning, stacklevel=3)
+
+
+def _vouched(found: Integral, what: str) -> Array:
+    warn_if_inexact(f"the integral of {what} over age", found.relative_error)
+    return found.value
+
+
 def integral_over_ages(density: Callable[[Array], Array], edges: ArrayLike, what: str) -> Array:
     """The integral of a density over rising ``edges``, the last perhaps infinite. It may add axes."""
+    return _vouched(_measured(density, edges, what), what)
+
+
+def _measured(density: Callable[[Array], Array], edges: ArrayLike, what: str) -> Integral:
     ages = np.asarray(edges, float)
     lower, upper = ages[0], ages[-1]
     if math.isinf(upper):
@@ -44,20 +62,22 @@ def integral_over_ages(density: Callable[[Array], Array], edges: ArrayLike, what
     found = integrate(density, distinct(np.append(ages, lower + _FIRST_CUTS), lower, upper), _RTOL)
     if not np.isfinite(found.value).all():
         raise ModelError(f"{what} is NaN or infinite at some age between {lower:g} and {upper:g}")
-    if found.relative_error > _DOUBTFUL:
-        message = f"the integral of {what} over age may be off by {found.relative_error:.0e} of its size"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return found.value
+    return found
 
 
 def over_ages(expr: sp.Expr, lower: float, upper: float, t: Array, what: str) -> Array:
     """The integral between two ages of an expression in age and time, at each of the times ``t``."""
+    return _vouched(measured_over_ages(expr, lower, upper, t, what), what)
+
+
+def measured_over_ages(expr: sp.Expr, lower: float, upper: float, t: Array, what: str) -> Integral:
+    """`over_ages` with its error, in place of a warning."""
     factor, profile = expr.as_independent(AGE, as_Add=False)
     if not profile.has(TIME):
         scale, t = vectorized(factor, [TIME], what)(t), t[:1]
     elif any(g.has(AGE) and g.has(TIME) for g in switches(expr)):  # its breaks move
         at_each_time = (expr.xreplace({TIME: sp.Float(time)}) for time in t)
-        return np.concatenate([over_ages(fixed, lower, upper, t[:1], what) for fixed in at_each_time])
+        return Integral(*np.hstack([measured_over_ages(x, lower, upper, t[:1], what) for x in at_each_time]))
     else:
         scale, profile = np.ones(t.size), expr
     function = vectorized(profile, [AGE, TIME], what)
@@ -67,4 +87,5 @@ def over_ages(expr: sp.Expr, lower: float, upper: float, t: Array, what: str) ->
 
     edges = [lower, *breaks(profile, AGE, lower, upper), upper]
     chunks = np.array_split(t, 1 + t.size // _TIMES_AT_ONCE)
-    return scale * np.concatenate([integral_over_ages(partial(by_time, x), edges, what) for x in chunks])
+    value, size, error = np.hstack([_measured(partial(by_time, x), edges, what) for x in chunks])
+    return Integral(scale * value, np.abs(scale) * size, np.abs(scale) * error)

@@ -21,11 +21,11 @@ from fde.equations.reduce.exponentials import add, fingerprint, gather, neat
 from fde.errors import NotReducible
 from fde.formulas import TIME
 from fde.populations.reduced.forcing import Forcing
-from fde.populations.reduced.form import Form, Piece, blame
+from fde.populations.reduced.form import Form, RateTerm, blame, everyone
 from fde.populations.reduced.pairs import PAIRS
 from fde.populations.structure import ONE, ZERO
 
-_TINY = sp.Float(1e-280)
+_TINY = sp.Float(1e-280)  # added to the number of mature singles, of whom there may be none at all
 
 
 class Equations:
@@ -58,14 +58,21 @@ class Equations:
         self.edges: dict[tuple[str, int], sp.Expr] = {}
         self._closed: dict[tuple[sp.Symbol, bool], sp.Expr] = {}
         self._touching = defaultdict(list)
-        for piece, levels in form.transfers:
-            for name in {piece.source, piece.target} - {None}:
-                self._touching[name].append((piece, levels))
-        targets = list(dict.fromkeys(piece.target for piece in form.births))
-        labels = {c: "B" if len(targets) == 1 else f"B_{c.removesuffix(' natives')}" for c in targets if c}
-        self.births = {c: unused(label.replace(" ", "_"), self.taken) for c, label in labels.items()}
+        for move, levels in form.transfers:
+            for name in {move.source, move.target} - {None}:
+                self._touching[name].append((move, levels))
+        targets = dict.fromkeys(str(term.target) for term in form.births)
+        self.births: dict[str, sp.Symbol] = {}
+        for name in targets:
+            words = structure[name].kind.split() if len(targets) > 1 else []
+            self.births[name] = unused("_".join(["B", *words]), self.taken)
         self.sources: dict[str, sp.Expr] = {r: q for each in form.relays.values() for r, _, q in each}
         self.sources |= self.births
+        self._derive()
+
+    def _derive(self) -> None:
+        """Name the totals that the dynamics needs, close their equations, and then do so for the others."""
+        form = self.form
         totals = sorted(form.totals, key=lambda name: len(form.totals[name]))
         if form.has_pairs:
             needed = list(dict.fromkeys([*form.mature, f"P_{PAIRS}", *form.acting]))
@@ -74,34 +81,35 @@ class Equations:
         for name in needed:
             self._name(sp.Symbol(name), form.totals[name])
         for target, symbol in self.births.items():
-            self._name(symbol, [piece for piece in form.births if piece.target == target])
+            self._name(symbol, [term for term in form.births if term.target == target])
         self.close()
         self.core = list(self.rates)
         for name in [x for x in totals if x not in needed]:
             self._name(sp.Symbol(name), form.totals[name])
-        migrants = [c.name for c in structure.compartments if c.migrant]
+        migrants = [c.name for c in form.structure.compartments if c.migrant]
         self.migrants = unused("M", self.taken) if migrants else None
         if self.migrants:
-            self._name(self.migrants, [Piece(c, None, ONE, ONE, "survival") for c in migrants])
+            self._name(self.migrants, [everyone(c) for c in migrants])
         self.close()
 
     def _family_of(self, atom: Atom) -> Hashable:
+        """Atoms of one family go into the same states: those of one part that decay alike."""
         name = str(atom.source)
         rate = add(atom.term.rate, -self.form.levels[name][atom.piece])
         group = self._part.get(name, None if name in self.form.structure.names else name)
         return group, fingerprint(rate), atom.term.exponent[1]
 
-    def _name(self, symbol: sp.Symbol, pieces: list[Piece]) -> None:
-        formula = self.integral(pieces, symbol)
+    def _name(self, symbol: sp.Symbol, terms: list[RateTerm]) -> None:
+        formula = self.integral(terms, symbol)
         if formula != symbol:
             self.formulas[symbol] = formula
 
-    def integral(self, pieces: Iterable[Piece], name: sp.Symbol | None = None) -> sp.Expr:
+    def integral(self, terms: Iterable[RateTerm], name: sp.Symbol | None = None) -> sp.Expr:
         """The sum of some factors times integrals of the density, in the states."""
-        groups = sp.sift(pieces, lambda piece: piece.factor)
+        groups = sp.sift(terms, lambda term: term.factor)
         total = ZERO
         for factor, group in groups.items():
-            weight = self.form.weight((piece.source, piece.profile, piece.what) for piece in group)
+            weight = self.form.weight(group)
             if self.forcing.apart:
                 total += factor * (self._express(weight) + self.forcing.outsiders(weight, self.clock))
             else:
@@ -120,14 +128,13 @@ class Equations:
         return self._change(weight) + self.forcing.migration(weight)
 
     def _change(self, weight: Weight, deaths_only: bool = False) -> sp.Expr:
+        """The rate of change of a weighted total, migration aside."""
         items = defaultdict(list, {ONE: list(slope(weight).items())})
         for atom, c in weight.items():
-            for piece, levels in self._touching[str(atom.source)]:
-                if atom.piece in self.form.alive[piece.source] and not (deaths_only and piece.target):
-                    sign = -1 if piece.source == atom.source else 1
-                    items[piece.factor].append(
-                        (atom._replace(source=piece.source), sign * c * levels[atom.piece])
-                    )
+            for move, levels in self._touching[str(atom.source)]:
+                if atom.piece in self.form.alive[move.source] and not (deaths_only and move.target):
+                    rate = -levels[atom.piece] if move.source == atom.source else levels[atom.piece]
+                    items[move.factor].append((atom._replace(source=move.source), c * rate))
         terms = [factor * self._express(gather(entries)) for factor, entries in items.items()]
         for (name, edge), jump in jumps(weight, self.form.grid).items():
             if edge or not deaths_only:
@@ -141,7 +148,7 @@ class Equations:
 
     def deaths(self, name: str) -> sp.Expr:
         """The rate at which one compartment loses members by death."""
-        return -self._change(self.form.weight([(name, ONE, "survival")]), deaths_only=True)
+        return -self._change(self.form.weight([everyone(name)]), deaths_only=True)
 
     def _density(self, name: str, edge: int) -> sp.Expr:
         """The density just below an edge, divided by the survival's shape."""
@@ -159,6 +166,7 @@ class Equations:
         return self.edges[name, edge]
 
     def _passing(self, name: str, edge: int) -> tuple[sp.Expr, sp.Expr]:
+        """`_density` along its cohort: for ever after, and from the start on."""
         form, age = self.form, self.form.grid.edges[edge]
         group = form.upstream(name, edge)
         hazards = self._varying(name, edge)
@@ -191,6 +199,7 @@ class Equations:
         return self.clocks[factor]
 
     def _exposure(self, factor: sp.Expr, levels: list[sp.Expr], edge: int) -> sp.Expr:
+        """The integral of a varying hazard over the life of those who now reach an edge."""
         clock, edges = self.clock(factor), self.form.grid.edges
         steps = zip([ZERO, *levels], [*levels, ZERO], edges, strict=False)
         return sp.Add(
@@ -213,7 +222,7 @@ class Equations:
         totals = self.form.structure.totals
         names = [*self.rates, *self.formulas, *self.form.denominators]
         expr = substituted(expr, {x: f for x, f in self.formulas.items() if x.name not in totals}, names)
-        guard = _TINY if opening else ZERO  # there may be no mature singles at all
+        guard = _TINY if opening else ZERO
         expr = substituted(expr, {x: f + guard for x, f in self.form.denominators.items()}, names)
         if opening:
             lagged = [f for f in expr.atoms(AppliedUndef) if f.name in totals]

@@ -1,6 +1,7 @@
 """The known functions in a reduced system: what comes from the initial ages and from migration."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import groupby
 
@@ -11,17 +12,17 @@ from fde.equations.reduce.basis import Atom, Weight, branches
 from fde.equations.reduce.exponentials import Kernel, add, antiderivative, expand, integral, neat, value
 from fde.equations.reduce.pieces import Grid, written
 from fde.errors import ModelError, NotReducible
-from fde.formulas import AGE, TIME, External, Table, bind, names_in, vectorized
+from fde.formulas import AGE, TIME, External, Table, bind, breaks, names_in, vectorized
 from fde.populations.integrals import over_ages
 from fde.populations.reduced.cohorts import Cohorts, Known
 from fde.populations.reduced.form import Form, blame
 from fde.populations.reduced.pairs import by_age
-from fde.populations.reduced.survival import kernel_of
+from fde.populations.reduced.survival import expanded
 from fde.populations.structure import ONE, ZERO
 
-_FEW_PIECES = 8
-_FEW_TERMS = 12
-_SLOWEST = 0.05
+_FEW_PIECES, _FEW_TERMS = 8, 12  # past these, a closed form is too long to read or to compile
+_SLOWEST = 0.05  # of an exponent times its range; below it, the terms of a closed form cancel
+_GROWTH = 1.5  # a function is unbounded at an age if it grows so much as that age is approached
 
 
 class Forcing:
@@ -29,7 +30,8 @@ class Forcing:
 
     For a run with an ``end`` they are tabulated instead. All are divided by the survival's shape. Where that
     falls to zero at an age that still has people, their weighted totals are infinite, so they are kept
-    ``apart``: the states then count only those born since the start.
+    ``apart``: the states then count only those born since the start. The same is done for an initial density
+    with a singularity, which no stepper could follow through a break.
     """
 
     def __init__(self, form: Form, end: float | None) -> None:
@@ -38,7 +40,7 @@ class Forcing:
         self._grids: dict[sp.Expr, Grid | None] = {}
         self._curves: dict[str, sp.Expr] = {}
         self.unbounded = any(map(self._is_unbounded, form.structure.names))
-        self.apart = self.numeric and self.unbounded
+        self.apart = self.numeric and (self.unbounded or self._starts_singular())
 
     @cached_property
     def cohorts(self) -> Cohorts:
@@ -52,29 +54,46 @@ class Forcing:
         if not shapes[reach - 1].has(AGE) or np.isinf(last):
             return False
         ages, times = last * (1 - np.array([[1e-4], [1e-7]])), np.linspace(0, self.end or 0, 33)
-        anyone = dict.fromkeys(self.form.structure.feedbacks(), 1)
-        people = abs(by_age(c.initial)) + abs(c.migration.xreplace(anyone))
+        people = abs(by_age(c.initial)) + abs(self.form.at_unit_totals(c.migration))
         ratio = bind(people / shapes[reach - 1], self.form.grid.values)
         if names_in(ratio) - {AGE.name, TIME.name}:
             return False
         near, nearer = vectorized(ratio, [AGE, TIME])(ages, times).max(axis=1)
-        return bool(nearer > 1.5 * near)
+        return bool(nearer > _GROWTH * near)
+
+    def _starts_singular(self) -> bool:
+        """Whether an initial density is unbounded below the last break, and its members can be kept apart."""
+        last, names = self.form.last_break, self.form.structure.names
+        if last == 0 or not all(map(self._can_stay_apart, names)):
+            return False
+        for density in {self.density(name) for name in names} - {ZERO}:
+            edges = np.array([0, *breaks(density, AGE, 0, last), last])[:, None]
+            insets = np.diff(edges, axis=0) * [1e-6, 1e-10]
+            near, nearer = vectorized(density, [AGE])(np.vstack([edges[:-1] + insets, edges[1:] - insets])).T
+            if (abs(nearer) > _GROWTH * abs(near)).any():
+                return True
+        return False
+
+    def _can_stay_apart(self, name: str) -> bool:
+        """Whether the totals thin all of a compartment's outsiders by one factor."""
+        form, hazards = self.form, self.form.hazards[name]
+        uneven = any(len(set(levels)) > 1 for levels in hazards.values())
+        crowded_migrants = name in form.relays or (hazards and form.compartments[name].migration != 0)
+        return not (uneven or crowded_migrants or form.structure.flows)
 
     def outsiders(self, weight: Weight, clock: Callable[[sp.Expr], sp.Symbol]) -> sp.Expr:
         """The integral of a weight over those who are kept apart."""
         total, form = ZERO, self.form
         for source, formulas in branches(weight, form.grid).items():
-            c, hazards = form.compartments[str(source)], form.hazards[str(source)]
-            uneven = any(len(set(levels)) > 1 for levels in hazards.values())
-            if uneven or c.name in form.relays or form.structure.flows or (hazards and c.migration != 0):
+            name = str(source)
+            if not self._can_stay_apart(name):
                 raise NotReducible(
                     "cannot reduce a survival that falls to zero at an age with initial members or migrants, "
                     'together with moves, or crowding of migrants or by age. Use method="characteristics"'
                 )
-            known = External.of(
-                self.cohorts.outsiders(c.name, form.grid.formula(formulas)), "outsiders", TIME
-            )
-            total += known * sp.exp(-sp.Add(*(levels[0] * clock(f) for f, levels in hazards.items())))
+            known = self.cohorts.outsiders(name, form.grid.formula(formulas))
+            exposure = sp.Add(*(levels[0] * clock(f) for f, levels in form.hazards[name].items()))
+            total += External.of(known, "outsiders", TIME) * sp.exp(-exposure)
         return total
 
     def survival(self, name: str, edge: int | None = None) -> sp.Expr:
@@ -122,51 +141,54 @@ class Forcing:
         finer = None if self.numeric or profile.has(External) else self._finer(profile)
         if finer is None:
             raise NotReducible(f"{profile} has no closed form")
-        pieces = np.searchsorted(self.form.grid.points, finer.points[:-1], side="right") - 1
-        formulas = [times(int(i)) for i in pieces]
+        cells = np.searchsorted(self.form.grid.points, finer.points[:-1], side="right") - 1
+        formulas = [times(int(i)) for i in cells]
         formulas = [x * finer.branch(profile, j) if x != 0 else x for j, x in enumerate(formulas)]
-        for formula, run in groupby(range(len(finer)), formulas.__getitem__):
-            same = list(run)
+        for formula, alike in groupby(range(len(finer)), formulas.__getitem__):
+            same = list(alike)
             if formula != 0:
                 yield formula, finer.edges[same[0]], finer.edges[same[-1] + 1]
 
-    def _kernel(self, formula: sp.Expr, reach: sp.Expr) -> Kernel:
-        kernel = kernel_of(formula)
-        exponents = (term.rate + sp.I * term.frequency for term in kernel)
+    def _usable(self, formula: sp.Expr, reach: sp.Expr) -> Kernel:
+        """The terms of a formula, if their integral over a range of this length is a good closed form."""
+        terms = expanded(formula)
+        exponents = (term.rate + sp.I * term.frequency for term in terms)
         speeds = [abs(bind(x, self.form.params)) for x in exponents if x != 0]
         reach = bind(reach, self.form.params)
-        if len(kernel) > _FEW_TERMS and not formula.free_symbols - {AGE, TIME}:
+        if len(terms) > _FEW_TERMS and not formula.free_symbols - {AGE, TIME}:
             raise NotReducible("the closed form would be long")
         if any(x == 0 or (reach.is_number and x * reach < _SLOWEST) for x in speeds if x.is_number):
             raise NotReducible("the closed form would lose digits")
-        return kernel
+        return terms
 
     def against(self, name: str, formulas: list[sp.Expr], profile: sp.Expr, what: str) -> sp.Expr:
         """The integral over age of a profile times a weight, which is given by its branches."""
         grid = self.form.grid
-        plain = [
-            f / shape if f != 0 else f
-            for f, shape in zip(formulas, self.form.declines[name].shapes, strict=True)
-        ]
+        plain = self.form.unscaled(name, formulas)
         used = [i for i, f in enumerate(plain) if f != 0]
         if profile == 0 or not used:
             return ZERO
         try:
             parts = self._parts(profile, plain.__getitem__)
-            return neat(add(*(integral(self._kernel(f, right), left, right) for f, left, right in parts)))
+            return neat(add(*(integral(self._usable(f, right), left, right) for f, left, right in parts)))
         except NotReducible:
             limits = grid.edges[used[0]], grid.edges[used[-1] + 1]
             integrand = grid.formula(plain[: used[-1] + 1]) * profile
         whole, (low, high) = sp.Integral(integrand, (AGE, *limits)), grid.points[[used[0], used[-1] + 1]]
         if not names_in(whole) and not self.unbounded:
             try:
-                return sp.Float(over_ages(integrand, low, high, np.zeros(1), what)[0])
+                return self._number(integrand, low, high, what)
             except ModelError as error:
                 raise NotReducible(f"cannot reduce with the weight {integrand / profile}: {error}") from None
         if self.numeric and names_in(whole) == {TIME.name}:
-            function = partial(over_ages, integrand, low, high, what=what)
-            return External.of(Known(function, self.cohorts.times, self.end), what, TIME)
+            function = partial(self.cohorts.over_ages, integrand, low, high, what=what)
+            return External.of(Known(function, self.cohorts.times, self.end, self.cohorts), what, TIME)
         return whole
+
+    def _number(self, integrand: sp.Expr, lower: float, upper: float, what: str) -> sp.Expr:
+        """An integral over age. Its error goes to the run's, or else into a warning."""
+        integrate = self.cohorts.over_ages if self.numeric else over_ages
+        return sp.Float(integrate(integrand, lower, upper, np.zeros(1), what)[0])
 
     def initial_value(self, weight: Weight) -> sp.Expr:
         """The value of a state at the start."""
@@ -187,20 +209,19 @@ class Forcing:
         """What migration adds to a state in unit time."""
         if self.apart:
             return ZERO
-        moved = {
-            atom: c for atom, c in weight.items() if self.form.compartments[str(atom.source)].migration != 0
-        }
-        pieces = branches(moved, self.form.grid).items()
-        terms = [(str(c), f, *term) for c, f in pieces for term in self._terms(str(c)).items()]
-        return sp.Add(*(factor * self.against(c, f, profile, "migration") for c, f, factor, profile in terms))
+        terms = []
+        for source, formulas in branches(weight, self.form.grid).items():
+            for factor, profile in self._terms(str(source)).items():
+                terms.append(factor * self.against(str(source), formulas, profile, "migration"))
+        return sp.Add(*terms)
 
-    def _staying(self, name: str, edge: int, piece: int, age: sp.Expr = AGE) -> sp.Expr:
+    def _staying(self, name: str, edge: int, cell: int, age: sp.Expr = AGE) -> sp.Expr:
         """The share of those of some age who reach an edge."""
         form = self.form
-        if piece >= edge:
+        if cell >= edge:
             return ZERO
-        hazard = form.hazard(name, edge - 1, form.grid.edges[edge]) - form.hazard(name, piece, age)
-        return sp.exp(-hazard) / form.declines[name].shapes[piece].xreplace({AGE: age})
+        hazard = form.hazard(name, edge - 1, form.grid.edges[edge]) - form.hazard(name, cell, age)
+        return sp.exp(-hazard) / form.declines[name].shapes[cell].xreplace({AGE: age})
 
     def survivors(self, name: str, edge: int, group: list[str]) -> dict[str, sp.Expr]:
         """The share of each compartment's newborns who are in ``name`` at an edge."""
@@ -213,7 +234,7 @@ class Forcing:
         if self.apart or all(self.density(c) == 0 for c in group):
             return ZERO
         if self.numeric or len(group) > 1:
-            return External.of(self.cohorts.known(name, edge, migrants=False), "initial_cohort", TIME)
+            return External.of(self.cohorts.at_edge(name, edge, migrants=False), "initial_cohort", TIME)
         then = {AGE: self.form.grid.edges[edge] - TIME}
         share = self.survivors(name, edge, group)[name]
         return neat(share * (self.density(name) / self.survival(name, edge)).subs(then))
@@ -223,20 +244,17 @@ class Forcing:
         if self.apart or all(self.form.compartments[c].migration == 0 for c in group):
             return ZERO, ZERO
         age = self.form.grid.edges[edge]
-        try:
-            if len(group) == 1 and len(self.form.grid) <= _FEW_PIECES:
+        if len(group) == 1 and len(self.form.grid) <= _FEW_PIECES:
+            with suppress(NotReducible):
                 return self._closed_arrivals(name, edge)
-        except NotReducible:
-            pass
         if self.numeric or len(group) > 1:
-            return (External.of(self.cohorts.known(name, edge, migrants=True), "arrivals", TIME),) * 2
-        arriving = self.form.compartments[name].migration.xreplace({TIME: TIME - age + AGE}) / self.survival(
-            name, edge
-        )
+            return (External.of(self.cohorts.at_edge(name, edge, migrants=True), "arrivals", TIME),) * 2
+        migration = self.form.compartments[name].migration
+        arriving = migration.xreplace({TIME: TIME - age + AGE}) / self.survival(name, edge)
         share, youngest = self.survivors(name, edge, group)[name], sp.Max(0, age - TIME)
         later = sp.Integral(arriving, (AGE, 0, age))
         if not names_in(later) and not self.unbounded:
-            later = sp.Float(over_ages(arriving, 0.0, float(age), np.zeros(1), "migration")[0])
+            later = self._number(arriving, 0.0, float(age), "migration")
         return share * later, share * sp.Integral(arriving, (AGE, youngest, age))
 
     def _closed_arrivals(self, name: str, edge: int) -> tuple[sp.Expr, sp.Expr]:
@@ -247,7 +265,7 @@ class Forcing:
                 raise NotReducible("migration does not separate")
             for formula, left, right in self._parts(profile, partial(self._staying, name, edge)):
                 by_lag = formula.xreplace({AGE: age - AGE}) * factor.xreplace({TIME: TIME - AGE})
-                primitive = antiderivative(self._kernel(by_lag, age))
+                primitive = antiderivative(self._usable(by_lag, age))
                 first, last, now = (value(primitive, x) for x in (age - right, age - left, TIME))
                 early = [(ZERO, age - right > TIME)] if right != age else []
                 whole, part = self._tidied(last - first), self._tidied(now - first)
@@ -269,7 +287,7 @@ class Forcing:
         for relay, profile, _ in self.form.relays[name]:
             for i in np.flatnonzero(grid.points[1:] <= grid.points[edge]).tolist():
                 entered = grid.points[edge] - grid.points[i : i + 2].mean()
-                piece = int(np.searchsorted(grid.points, entered)) - 1
-                formula = grid.branch(profile.xreplace({AGE: age}), i) * self._staying(name, edge, piece, age)
-                weight |= {Atom(relay, i, term): c for term, c in kernel_of(formula).items()}
+                cell = int(np.searchsorted(grid.points, entered)) - 1
+                formula = grid.branch(profile.xreplace({AGE: age}), i) * self._staying(name, edge, cell, age)
+                weight |= {Atom(relay, i, term): c for term, c in expanded(formula).items()}
         return weight

@@ -3,21 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fde.errors import SolverError
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Index
 from fde.numerics.gauss import rule
 
 ORDER = 9
 _MOST_STEPS = 20_000
-_LARGEST_DIRECT = 6
-_MOST_SWEEPS = 40
+_LARGEST_DIRECT = 6  # compartments; with more, iterating is cheaper than solving for all the nodes at once
+_MOST_ITERATIONS = 40
 
 
-def march(
-    rates: Callable[[NDArray[np.intp], Array], tuple[Array, Array]], y: Array, stops: Array, rtol: float
-) -> Array:
+def march(rates: Callable[[Index, Array], tuple[Array, Array]], y: Array, stops: Array, rtol: float) -> Array:
     """Carry each row of ``y`` along its row of ``stops``, by an adaptive discontinuous Galerkin method.
 
     ``rates(rows, ages)`` gives the matrices and the sources in ``y' = matrix @ y + source``.
@@ -33,9 +30,8 @@ def march(
         end = np.minimum(stop, age[i] + step[i])
         h = (end - age[i])[:, None]
         matrix, source = rates(i, age[i, None] + h * gauss.nodes)
-        inside, slack = _stages(
-            h[..., None, None] * matrix, y[i, None] + h[..., None] * (gauss.galerkin @ source)
-        )
+        known = y[i, None] + h[..., None] * (gauss.galerkin @ source)
+        inside, slack = _stages(h[..., None, None] * matrix, known)
         tail = abs(gauss.coefficients[-2:] @ inside).sum(axis=1).max(axis=1) + 1e3 * slack
         ratio = np.nan_to_num(tail / (tolerance * abs(inside).max(axis=(1, 2)) + 1e-300), nan=np.inf)
         good = (ratio <= 1) | (h[:, 0] < 1e-11 * old[i])
@@ -55,7 +51,7 @@ def _stages(matrix: Array, known: Array) -> tuple[Array, Array]:
         return np.asarray(solved, float).reshape(known.shape), np.zeros(len(known))
     inside = known
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MOST_ITERATIONS):
             inside, before = known + galerkin @ (matrix @ inside[..., None])[..., 0], inside
             slack = abs(inside - before).max(axis=(1, 2))
             if (slack <= 1e-14 * abs(inside).max(axis=(1, 2))).all():

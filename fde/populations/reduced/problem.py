@@ -16,140 +16,168 @@ from fde.formulas import AGE, TIME, breaks, vectorized
 from fde.numerics.arrays import Array
 from fde.populations.reduced.cohorts import Cohorts
 from fde.populations.reduced.equations import Equations
-from fde.populations.reduced.form import Form, Piece
-from fde.populations.structure import ONE, ZERO, Structure
+from fde.populations.reduced.form import Form, everyone
+from fde.populations.structure import ZERO, Structure
 from fde.solvers.solution import Solution
 
-_FALL = 1e-12  # the absolute tolerance, as a share of the relative one at the start of a stretch
 EMPTY = 1e-3  # below this share of its recent values, a quantity is judged by those
+# The absolute tolerance, as a share of the relative one at the start of a stretch. A state over a finite
+# range of ages is a difference of large terms, so it cannot be followed as far down.
+_FALL, _WINDOW_FALL = 1e-12, 1e-4
+_DRIFT = 30  # tolerances by which such a state may leave its integral within a stretch
+_HOPELESS = 1e-2  # an initial value with this relative error cannot be told from one that diverges
 
 
 class Problem:
-    """The system from the start on, with the states that answer questions about a run."""
+    """The system from the start on, with the states that answer questions about a run.
+
+    Attributes
+    ----------
+    counts, deaths, flows, totals
+        Formulas in the states: by compartment, by flow, and for each part.
+    windows
+        The states that are integrals over a finite range of ages.
+    weights
+        For each compartment, its weight in each state, by the state's number.
+    """
 
     def __init__(self, structure: Structure, end: float) -> None:
         self.structure, self.end = structure, end
         self.form = form = Form(structure, {})
         self.equations = derived = Equations(form, end)
-        self.memory = form.grid.points[np.isfinite(form.grid.points)][-1]
-        self.counts = {c: derived.integral([Piece(c, None, ONE, ONE, "survival")]) for c in structure.names}
-        self.deaths = {c.name: derived.deaths(c.name) for c in form.structure.compartments}
-        self.flows = [derived.integral(form.pieces(f.source, None, f.rate, "rate")) for f in structure.flows]
+        self.counts = {name: derived.integral([everyone(name)]) for name in structure.names}
+        self.deaths = {name: derived.deaths(name) for name in form.structure.names}
+        self.flows = [derived.integral(form.terms(f.source, None, f.rate, f.what)) for f in structure.flows]
+        parts = structure.parts.values() or [structure.names]
+        self.totals = [sum(self.counts[name] for name in part) for part in parts]
         self.cohorts = derived.forcing.cohorts
         for name, hazards in form.hazards.items():
-            for factor in hazards if len(self.cohorts.groups[name]) == 1 else ():
-                derived.clock(factor)
+            if len(self.cohorts.feeders[name]) == 1:  # its density is read from clocks, and not marched
+                for factor in hazards:
+                    derived.clock(factor)
         derived.close()
         self.states = list(derived.rates)
         self.system = System({x.name: derived.closed(rate, True) for x, rate in derived.rates.items()})
         self.windows = [i for i, state in enumerate(self.states) if derived.is_window(state)]
-        self.weights: dict[str, dict[int, sp.Expr]] = {c: {} for c in form.compartments}
+        self.weights: dict[str, dict[int, sp.Expr]] = {name: {} for name in form.compartments}
         for i, state in enumerate(self.states):
             for source, formulas in branches(derived.basis.weights.get(state, {}), form.grid).items():
                 self.weights[str(source)][i] = form.grid.formula(formulas)
-        self.totals = [
-            sum(self.counts[c] for c in group) for group in structure.parts.values() or [structure.names]
-        ]
-        ages, self._reach = np.linspace(0, self.memory + 1, 200), np.full(len(self.states), 1e-300)
-        for i, weight in (item for weights in self.weights.values() for item in weights.items()):
-            self._reach[i] = max(self._reach[i], np.nanmax(abs(vectorized(weight, [AGE])(ages))))
-        self._reach[self._reach == 1e-300] = 1.0
-        factors = {*(p.factor for p, _ in form.transfers), *derived.sources.values()}
+        factors = {*(move.factor for move, _ in form.transfers), *derived.sources.values()}
         self.jumps = breaks([derived.closed(x, True) for x in factors], TIME, 0, end)
-        self.first = self._integrals(None, 0.0, list(range(len(self.states))))
-        self._compiled: dict[sp.Expr, tuple[Callable[..., Array], list[sp.Expr]]] = {}
+        self.units, self.first = self._units(), self._first()
+        self._readers: dict[sp.Expr, tuple[Callable[..., Array], list[sp.Expr]]] = {}
 
-    def _integrals(self, line: "Line | None", t: float, wanted: list[int]) -> Check:
-        """Some states from their definitions, by quadrature over age."""
-        found = np.zeros((3, len(self.states)))
-        cohorts, top = (line.cohorts, self.memory) if line else (self.cohorts, math.inf)
+    def _units(self) -> Array:
+        """About how much one member adds to each state."""
+        ages, units = np.linspace(0, self.form.last_break + 1, 200), np.zeros(len(self.states))
+        for weights in self.weights.values():
+            for i, weight in weights.items():
+                units[i] = max(units[i], np.nanmax(abs(vectorized(weight, [AGE])(ages))))
+        return np.where(units > 1e-300, units, 1.0)
+
+    def _first(self) -> Check:
+        """The states at the start, from their definitions."""
+        state, size = np.zeros((2, len(self.states)))
         for name, weights in self.weights.items():
-            if rows := [i for i in wanted if i in weights]:
-                functions = [vectorized(weights[i], [AGE]) for i in rows]
-                apart = self.equations.forcing.apart
-                moments = cohorts.moments([name], functions, np.array([t]), (0, top), line, born_only=apart)
-                found[:, rows] += np.array(moments)[:, 0, :, 0]
-        for i in (
-            np.flatnonzero(~(found[2] <= 1e-9 * found[1]) | np.isinf(found[1])).tolist()
-            if line is None
-            else ()
-        ):
-            weight = next(weights[i] for weights in self.weights.values() if i in weights)
-            raise NotReducible(
-                f"the reduced system has no start: the integral of {weight} times the initial density over "
-                'the survival does not converge. Use method="characteristics"'
-            )
-        return Check(found[0], found[1])
+            if self.equations.forcing.apart or not weights or self.form.compartments[name].initial == 0:
+                continue
+            found = self.cohorts.first_moments(name, [vectorized(w, [AGE]) for w in weights.values()])
+            for (i, weight), value, whole, error in zip(weights.items(), *found, strict=True):
+                if not (error <= _HOPELESS * whole and math.isfinite(whole)):
+                    raise NotReducible(
+                        f"the reduced system has no start: the integral of {weight} times the initial "
+                        "density over the survival converges too slowly, or not at all. "
+                        'Use method="characteristics"'
+                    )
+                state[i] += value
+                size[i] += whole
+            self.cohorts.noted(found)
+        return Check(state, size)
 
     def count(self, name: str, lower: float, upper: float) -> sp.Expr | None:
         """The number between two ages in the states, if those hold it."""
-        points = self.form.grid.points
-        upper = min(upper, float(self.structure[name].max_age))
-        if lower == 0 and upper == float(self.structure[name].max_age):
+        points, top = self.form.grid.points, float(self.structure[name].max_age)
+        upper = min(upper, top)
+        if lower == 0 and upper == top:
             return self.counts[name]
         if lower not in points or upper not in points or self.equations.forcing.apart:
             return None
-        weight = self.form.weight([(name, ONE, "survival")]).items()
-        return self.equations.basis.find(
-            {atom: c for atom, c in weight if lower <= points[atom.piece] < upper}
-        )
+        weight = self.form.weight([everyone(name)])
+        between = {atom: c for atom, c in weight.items() if lower <= points[atom.piece] < upper}
+        return self.equations.basis.find(between)
 
-    def compiled(self, expr: sp.Expr) -> tuple[Callable[..., Array], list[sp.Expr]]:
+    def reader(self, expr: sp.Expr) -> tuple[Callable[..., Array], list[sp.Expr]]:
         """An expression as a function of time and of the present and past states that it reads."""
-        if expr not in self._compiled:
+        if expr not in self._readers:
             closed = self.equations.closed(expr, True)
             terms = [*(closed.free_symbols - {TIME}), *closed.atoms(AppliedUndef)]
-            self._compiled[expr] = vectorized(closed, [TIME, *terms]), terms
-        return self._compiled[expr]
+            self._readers[expr] = vectorized(closed, [TIME, *terms]), terms
+        return self._readers[expr]
 
-    def solve(self, tolerance: float) -> "Line":
-        """One run at one tolerance. The `Line` so far goes with a `SolverError`."""
-        cohorts, windows = copy.copy(self.cohorts), self.windows
-        cohorts.rtol = max(tolerance / 3, cohorts.rtol)
-        clocks = [self.states.index(clock) for clock in self.equations.clocks.values()]
-
-        stretch = [0.0]
-
-        def advance(begin: float, end: float, start: Check, earlier: list[Solution]) -> Solution:
-            size = np.where(start.size > 0, start.size, (start.size / self._reach).max() * self._reach)
-            atol = np.where(size > 0, size, self._reach) * tolerance * _FALL
-            atol[windows] *= 1e8  # theirs is a difference of large terms
-            atol[clocks] = tolerance
-            stretch[0] = begin
-            history = earlier[-1] if earlier else self.first.state
-            return self.system.solve((begin, end), history, y0=start.state, rtol=tolerance, atol=atol)
-
-        def check(solution: Solution) -> Check:
-            end = solution._span[1]
-            state, begun = solution(end), min(stretch[0], end)
-            size = abs(state)
-            if windows:
-                found = self._integrals(Line(self, solution, cohorts), end, windows)
-                recent = abs(solution(np.linspace(max(0, end - self.memory), end, 17))).max(axis=1)
-                state[windows], size[windows] = (
-                    found.state[windows],
-                    np.maximum(found.size, EMPTY * recent)[windows],
-                )
-            fall = 1.0
-            for total in self.totals:
-                before, after = abs(Line(self, solution, cohorts).value(total, np.array([begun, end])))
-                fall = max(
-                    fall, before / after if after > 1e-250 and math.isinf(self.form.grid.points[-1]) else 1.0
-                )
-            return Check(state, size, 1e3 * fall * tolerance * _FALL)
-
+    def solve(self, tolerance: float) -> "SolvedSystem":
+        """One run at one tolerance. The `SolvedSystem` so far goes with a `SolverError`."""
+        each = _Stretches(self, tolerance)
         try:
             solution, drift = solve_anchored(
-                advance, check, self.first, (0, self.end), self.end, 30 * tolerance
+                each.advance, each.check, self.first, (0, self.end), self.end, _DRIFT * tolerance
             )
         except SolverError as error:
             if isinstance(error.solution, Solution):
-                error.solution = Line(self, error.solution, cohorts, math.inf)
+                error.solution = SolvedSystem(self, error.solution, each.cohorts, math.inf)
             raise
-        return Line(self, solution, cohorts, max(drift, tolerance))
+        return SolvedSystem(self, solution, each.cohorts, max(drift, tolerance))
 
 
-class Line:
+class _Stretches:
+    """How each stretch of one run is solved, and then compared with the states' definitions."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.tolerance, self.begin = problem, tolerance, 0.0
+        self.cohorts = copy.copy(problem.cohorts)  # it shares the tables, but need not be as accurate
+        self.cohorts.rtol = max(tolerance / 3, self.cohorts.rtol)
+
+    def advance(self, begin: float, end: float, start: Check, earlier: list[Solution]) -> Solution:
+        problem, self.begin = self.problem, begin
+        people = (start.size / problem.units).max() or 1.0
+        size = np.where(start.size > 0, start.size, people * problem.units)
+        atol = _FALL * self.tolerance * size
+        atol[problem.windows] *= _WINDOW_FALL / _FALL
+        atol[[problem.states.index(clock) for clock in problem.equations.clocks.values()]] = self.tolerance
+        history = earlier[-1] if earlier else problem.first.state
+        return problem.system.solve((begin, end), history, y0=start.state, rtol=self.tolerance, atol=atol)
+
+    def check(self, solution: Solution) -> Check:
+        problem, end = self.problem, solution._span[1]
+        solved, state, windows = SolvedSystem(problem, solution, self.cohorts), solution(end), problem.windows
+        size = abs(state)
+        if windows:
+            values, sizes = self._windows(solved, end)
+            recent = abs(solution(np.linspace(max(0, end - problem.form.last_break), end, 17))).max(axis=1)
+            state[windows], size[windows] = values[windows], np.maximum(sizes, EMPTY * recent)[windows]
+        fall = 1.0
+        if math.isinf(problem.form.grid.points[-1]):  # a total that falls far meets the absolute tolerance
+            for total in problem.totals:
+                before, after = abs(solved.value(total, np.array([min(self.begin, end), end])))
+                fall = max(fall, before / after if after > 1e-250 else 1.0)
+        return Check(state, size, 1e3 * fall * self.tolerance * _FALL)
+
+    def _windows(self, solved: "SolvedSystem", t: float) -> Array:
+        """The values and the sizes of the windows from their definitions. An error shows as drift."""
+        problem = self.problem
+        found, ages = np.zeros((2, len(problem.states))), (0, problem.form.last_break)
+        for name, weights in problem.weights.items():
+            if rows := [i for i in problem.windows if i in weights]:
+                functions, apart = (
+                    [vectorized(weights[i], [AGE]) for i in rows],
+                    problem.equations.forcing.apart,
+                )
+                value, size, _ = self.cohorts.moments([name], functions, np.array([t]), ages, solved, apart)
+                found[:, rows] += value[0, :, 0], size[0, :, 0]
+        return found
+
+
+class SolvedSystem:
     """A solution of the reduced system, from which any formula in the states can be read."""
 
     def __init__(self, problem: Problem, solution: Solution, cohorts: Cohorts, error: float = 0.0) -> None:
@@ -157,7 +185,7 @@ class Line:
         self.jumps = problem.jumps
 
     def value(self, expr: sp.Expr, t: Array) -> Array:
-        function, terms = self.problem.compiled(expr)
+        function, terms = self.problem.reader(expr)
         states: dict[sp.Expr, Array] = {}
         values = []
         for term in terms:

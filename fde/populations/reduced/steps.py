@@ -10,16 +10,17 @@ from fde.equations.reduce.derivation import Step, characteristic, collected, equ
 from fde.equations.reduce.exponentials import Term, add, antiderivative, multiply, neat, value
 from fde.equations.system import System
 from fde.formulas import AGE, TIME, names_in
+from fde.pickling import Picklable
 from fde.populations.reduced.equations import Equations
-from fde.populations.reduced.premises import Premises
-from fde.populations.structure import ONE, ZERO
+from fde.populations.reduced.opening import OpeningSteps
+from fde.populations.structure import ONE, ZERO, Compartment
 
 _NAMED = ("births", "total", "natives", "migrants")
-_FEW_STATES = 8
-_FEW_OPERATIONS = 12
+_FEW_STATES = 8  # with more, the equations keep their named quantities, or no line would fit on a page
+_FEW_OPERATIONS = 12  # a longer known term gets a line of its own
 
 
-class Reduction(Premises):
+class Reduction(OpeningSteps, Picklable):
     """The ODE or DDE system that a population's rates imply. It prints as its derivation.
 
     Attributes
@@ -80,9 +81,8 @@ class Reduction(Premises):
         for x, weight in derived.basis.weights.items():
             alike: dict[tuple[sp.Expr, ...], sp.Expr] = {}
             for name, formulas in branches(weight, grid).items():
-                shapes = self._form.declines[str(name)].shapes
-                plain = tuple(f / shape if f != 0 else f for f, shape in zip(formulas, shapes, strict=True))
-                alike[plain] = alike.get(plain, ZERO) + self._function("u", name)(AGE, TIME)
+                plain = tuple(self._form.unscaled(str(name), formulas))
+                alike[plain] = alike.get(plain, ZERO) + self._function("u", str(name))(AGE, TIME)
             found[x.name] = sp.Add(*(self._over(list(plain), density) for plain, density in alike.items()))
         return {x.name: found[x.name] for x in derived.rates}
 
@@ -107,11 +107,10 @@ class Reduction(Premises):
         terms: list[sp.Eq] = []
         write = derived.closed if len(derived.core) <= _FEW_STATES else derived.shown
         names = [*derived.rates, *derived.formulas, *self._form.denominators]
+        unknown = set(map(str, names))
         for x in states:
             right = collected(write(derived.rates[x]), names)
-            known = sp.Add(
-                *(term for term in sp.Add.make_args(right) if not names_in(term) & set(map(str, names)))
-            )
+            known = sp.Add(*(term for term in sp.Add.make_args(right) if not names_in(term) & unknown))
             if sp.count_ops(known) > _FEW_OPERATIONS:
                 label = sp.Function(f"migration_{x}")(TIME)
                 right, terms = right - known + label, [*terms, equation(label, known)]
@@ -152,56 +151,53 @@ class Reduction(Premises):
         return Step("Initial data", text, lines)
 
     def _recovery(self) -> Step:
-        derived, form, s = self._derived, self._form, self._s
+        derived, structure = self._derived, self._form.structure
         extra = [x for x in derived.rates if x not in derived.core]
         lines = [*(equation(x, self.definitions[x.name]) for x in extra), *self._written(extra)]
-        long = len(derived.core) > _FEW_STATES
-        lines += [
-            equation(sp.Symbol(x), f)
-            for x, f in self.formulas.items()
-            if not (long and x not in _NAMED) and x != "B"
-        ]
-        if form.structure.flows:
-            return Step(
-                "Births, totals and density", "The density follows from its laws along each cohort.", lines
-            )
-        for c in form.structure.compartments:
-            twin = c.name.replace("migrants", "natives")
-            survival = self._function("S", twin if twin in derived.births else c.name)
+        names = _NAMED if len(derived.core) > _FEW_STATES else self.formulas
+        lines += [equation(sp.Symbol(name), self.formulas[name]) for name in names if name != "B"]
+        text = "The density follows from its laws along each cohort."
+        if not structure.flows:
+            text = "The states give back the population."
+            lines += map(self._density, structure.compartments)
+        return Step("Births, totals and density", text, lines)
 
-            def since(span: sp.Expr, survival: sp.FunctionClass = survival, name: str = c.name) -> sp.Expr:
-                return (
-                    survival(AGE)
-                    / (survival(AGE - span) if span != AGE else 1)
-                    * self._thinning(name, span, AGE)
-                )
+    def _density(self, c: Compartment) -> sp.Eq:
+        """The density as the survivors of births, of the initial members, and of migration."""
+        derived, s = self._derived, self._s
+        natives = self._form.structure.natives_of(c).name
+        survival = self._function("S", self._label(natives if natives in derived.births else c.name))
 
-            born = sp.Function(derived.births[c.name].name)(TIME - AGE) if c.name in derived.births else ZERO
-            first = derived.forcing.density(c.name).subs(AGE, AGE - TIME)
-            density = sp.Piecewise((born * since(AGE), AGE <= TIME), (first * since(TIME), True))
-            if c.migration != 0:
-                arriving = c.migration.xreplace({AGE: AGE - s, TIME: TIME - s})
-                density += sp.Integral(arriving * since(s), (s, 0, sp.Min(AGE, TIME)))
-            lines.append(equation(self._function("u", c.name)(AGE, TIME), density))
-        return Step("Births, totals and density", "The states give back the population.", lines)
+        def since(lag: sp.Expr) -> sp.Expr:
+            then = survival(AGE - lag) if lag != AGE else ONE
+            return survival(AGE) / then * self._thinning(c.name, lag, AGE)
+
+        born = sp.Function(derived.births[c.name].name)(TIME - AGE) if c.name in derived.births else ZERO
+        first = derived.forcing.density(c.name).subs(AGE, AGE - TIME)
+        density = sp.Piecewise((born * since(AGE), AGE <= TIME), (first * since(TIME), True))
+        if c.migration != 0:
+            arriving = c.migration.xreplace({AGE: AGE - s, TIME: TIME - s})
+            density += sp.Integral(arriving * since(s), (s, 0, sp.Min(AGE, TIME)))
+        return equation(self._function("u", c.name)(AGE, TIME), density)
 
     def _characteristic(self) -> Step:
         derived, grid, z = self._derived, self._form.grid, self._z
         if self._form.structure.varies_in_time():
             return Step("Characteristic equation", "There is none, because the rates change with time.")
         if not self._is_linear():
-            note = "A state with an upper age adds a root that is not the population's."
-            note *= any(derived.is_window(x) for x in derived.core)
+            has_window = any(map(derived.is_window, derived.core))
+            note = "A state with an upper age adds a root that is not the population's." if has_window else ""
             return characteristic(self.system.equations, note, [x.name for x in derived.clocks.values()])
         lines = []
         for name in derived.births:
             terms = []
-            for weight in (w for piece, w in self._lines if piece.source == piece.target == name):
+            for weight in (w for term, w in self._renewing if term.source == term.target == name):
                 for (_, i), kernel in pieces_of(weight).items():
                     primitive = antiderivative(multiply(kernel, {Term(0, -z): ONE}))
                     ends = value(primitive, grid.edges[i + 1]) - value(primitive, grid.edges[i])
                     terms.append(sp.signsimp(neat(ends)))
-            lines += [equation(ONE, add(*terms))] if terms else []
+            if terms:
+                lines.append(equation(ONE, add(*terms)))
         text = f"Births can go as exp({z} t) where the kernel's transform is one. "
         text += "The reduced system may have other roots, which the initial data do not excite in the births."
         return Step("Characteristic equation", text if lines else "There are no births to renew.", lines)

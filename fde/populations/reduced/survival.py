@@ -1,6 +1,12 @@
-"""Survival as a constant hazard on each interval of age, times a shape that holds whatever is left."""
+"""Survival as a constant hazard on each interval of age, times a shape that holds whatever is left.
+
+`populations.survival` rewrites whole formulas for the numerical routes, with any hazard that is smooth.
+Here the hazard must be constant between breaks, coefficients may be symbols, and the shape must be a sum of
+terms c*a**k*exp(r*a), or the equations would not close.
+"""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import sympy as sp
@@ -11,6 +17,9 @@ from fde.errors import NotReducible
 from fde.formulas import AGE
 from fde.formulas.algebra import MAX_DEGREE
 from fde.populations.structure import ONE, ZERO, Compartment
+
+# Past these sizes of a formula, sympy's polynomial algebra can take minutes.
+_MOST_OPERATIONS, _MOST_SYMBOLS, _HIGHEST_POWER = 30, 7, 12
 
 
 class Decline(NamedTuple):
@@ -25,21 +34,12 @@ def decline(c: Compartment, mortality: sp.Expr, grid: Grid) -> Decline:
     """Split the survival of a compartment whose mortality by age alone is ``mortality``."""
     levels, shapes = [ZERO] * len(grid), [ZERO] * len(grid)
     moved, carried = ZERO, ONE  # the hazard so far moved out of c.survival, and the mortality's shape so far
-    for i, (left, right) in enumerate(zip(grid.edges, grid.edges[1:], strict=False)):
+    for i, (left, right) in enumerate(pairwise(grid.edges)):
         survival = grid.branch(c.survival, i) if grid.points[i] < grid.number(c.max_age) else ZERO
-        kernel = expand(survival, AGE)
-        if not kernel:
+        terms = expand(survival, AGE)
+        if not terms:
             return Decline(levels, shapes, i)
-        rates = [term.rate for term in kernel]
-        rate = (
-            -max(rates, key=lambda x: probe(x).real)
-            if all(x.is_number for x in rates) or len(set(rates)) == 1
-            else ZERO
-        )
-        rest = [
-            (replace(term, rate=add(term.rate, rate)), c * sp.exp(-rate * left)) for term, c in kernel.items()
-        ]
-        survival = written(rest, AGE)
+        rate, survival = _without_slowest(terms, left)
         level, polynomial = _integrated(grid.branch(mortality, i))
         bend = polynomial / polynomial.xreplace({AGE: left})
         shape, before = neat(survival * sp.exp(moved) * carried) * bend, shapes[i - 1] if i else ONE
@@ -49,11 +49,21 @@ def decline(c: Compartment, mortality: sp.Expr, grid: Grid) -> Decline:
     return Decline(levels, shapes, len(grid))
 
 
+def _without_slowest(terms: Kernel, left: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The slowest decay among some terms, if that can be told, and their sum without it from an age on."""
+    rates = [term.rate for term in terms]
+    comparable = all(x.is_number for x in rates) or len(set(rates)) == 1
+    rate = -max(rates, key=lambda x: probe(x).real) if comparable else ZERO
+    rest = [(replace(term, rate=add(term.rate, rate)), c * sp.exp(-rate * left)) for term, c in terms.items()]
+    return rate, written(rest, AGE)
+
+
 def _tame(expr: sp.Expr) -> bool:
     """Whether sympy's polynomial algebra is sure to be quick on this."""
-    degree = sp.prod(abs(p.exp) for p in expr.atoms(sp.Pow) if p.exp.is_Number and p.base.is_Add)
-    powers = all(abs(p.exp) <= 12 for p in expr.atoms(sp.Pow) if p.exp.is_Number)
-    return bool(sp.count_ops(expr) < 30 and len(expr.free_symbols) < 7 and degree <= 12 and powers)
+    powers = [p for p in expr.atoms(sp.Pow) if p.exp.is_Number]
+    degrees = [sp.prod(abs(p.exp) for p in powers if p.base.is_Add), *(abs(p.exp) for p in powers)]
+    short = sp.count_ops(expr) < _MOST_OPERATIONS and len(expr.free_symbols) < _MOST_SYMBOLS
+    return bool(short and max(degrees) <= _HIGHEST_POWER)
 
 
 def _integrated(mortality: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -62,8 +72,8 @@ def _integrated(mortality: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         return mortality, ONE
     if _tame(mortality) and mortality.is_rational_function(AGE):
         top, bottom = mortality.as_numer_denom()
+        above, below = sp.Poly(top, AGE), sp.Poly(bottom, AGE)
         bottom = bottom.as_independent(AGE, as_Add=False)[1]
-        above, below = sp.Poly(top, AGE), sp.Poly(mortality.as_numer_denom()[1], AGE)
         level = above.LC() / below.LC() if above.degree() == below.degree() else ZERO
         if bottom.has(AGE) and above.degree() <= below.degree():
             ratio = (level - mortality) * bottom / bottom.diff(AGE)
@@ -73,8 +83,8 @@ def _integrated(mortality: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     raise NotReducible(f"the survival that {mortality} gives is not a sum of terms c*a**k*exp(r*a)")
 
 
-def kernel_of(formula: sp.Expr) -> Kernel:
-    """A formula in age as a kernel, after cancelling a denominator if it has one."""
+def expanded(formula: sp.Expr) -> Kernel:
+    """A formula in age as a sum of terms c*a**k*exp(r*a), after cancelling a denominator if it has one."""
     try:
         return expand(formula, AGE)
     except NotReducible:

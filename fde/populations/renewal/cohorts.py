@@ -4,28 +4,37 @@ These are McClamroch's equations 20, 22, 25 and 27. Time is counted from the sta
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks
 from fde.numerics.adapt import fit, integrate_rows
-from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct, doubling, spans
-from fde.numerics.panels import NODES
+from fde.numerics.arrays import AnyArray, Array, Index
+from fde.numerics.gauss import nodes_between
+from fde.numerics.mesh import distinct, doubling, merged, spans
+from fde.numerics.panels import ORDER
 from fde.numerics.piecewise import Curve
+from fde.numerics.tails import NEGLIGIBLE
+from fde.populations.indexed import Indexed
 from fde.populations.renewal.life import Life, LinkedLives
-from fde.populations.renewal.migration import SHARES, Migration
-from fde.populations.renewal.profiles import FLOOR, Profile, differences, oldest, profile, stacked
-from fde.populations.structure import Compartment, Flow
+from fde.populations.renewal.migration import Migration, sample_times
+from fde.populations.renewal.profiles import FLOOR, ROUNDING, Profile, differences, oldest, profile, stacked
+
+_BIRTH = np.zeros(1)
+_ROWS_AT_ONCE = 2_000
+_PAST_AGES = 2.0 ** np.arange(6, 21)  # how far back the past is followed, in turn, until it leaves nobody
 
 
 @dataclass(eq=False)
 class Weight:
-    """``function(a, density)`` is integrated between the ends of ``breaks``; ``mesh`` resolves it."""
+    """``function(a, density)`` is integrated between the ends of ``breaks``; ``mesh`` resolves it.
+
+    ``kernel`` is filled in when needed: what one arrival contributes, by the time since.
+    """
 
     function: Callable[[Array, Array], Array]
     breaks: Array
@@ -34,124 +43,131 @@ class Weight:
 
 
 class Cohorts:
-    """Compartments that exchange members: usually one. Densities have a first axis over them."""
+    """One of `Indexed.groups`, usually a single compartment. Densities have a first axis over its members.
 
-    def __init__(
-        self, members: Sequence[Compartment], flows: Sequence[Flow], start: float, span: float, rtol: float
-    ) -> None:
-        self.members, self.flows, self.start, self.span, self.rtol = members, flows, start, span, rtol
-        self.names = [c.name for c in members]
+    ``error`` is the largest relative error of the fits and integrals so far that missed their tolerance.
+    """
+
+    def __init__(self, view: Indexed, numbers: list[int], start: float, span: float, rtol: float) -> None:
+        self.numbers, self.start, self.span, self.rtol = numbers, start, span, rtol
+        self.members = members = [view.compartments[k] for k in numbers]
+        self.flows = [
+            flow._replace(source=numbers.index(flow.source), target=numbers.index(flow.target))
+            for flow in view.flows
+            if flow.source in numbers
+        ]
         self.error = 0.0
-        self.births: Callable[[Array], Array] | None = None
-        self.birth_edges = np.empty(0)
-        top = max(float(c.max_age) for c in members)
-        given, arriving = [c.initial for c in members], [c.migration for c in members]
-        tops = [top] * 3
+        self.births: Curve | None = None
+        later = {TIME: TIME + start} if start else {}
+        given, arriving = [c.initial for c in members], [c.migration.xreplace(later) for c in members]
+        self._past_births = [c.past_births.xreplace({TIME: start - AGE}) for c in members]  # by age now
+        self._past_migration = [c.past_migration.xreplace(later) for c in members]
+        has_past = any(self._past_births) or any(self._past_migration)
+
+        top = given_top = arriving_top = past_top = max(view.max_ages[k] for k in numbers)
         if math.isinf(top):
-            flow, times = stacked(arriving, AGE, TIME), self._sample_times()[:, None]
-            tops = [
-                oldest(stacked(given, AGE), breaks(given, AGE), "the initial density"),
-                oldest(lambda a: flow(a, times), breaks(arriving, AGE), "migration"),
-                self._oldest_survivor() if self._has_past() else 0.0,
-            ]
-        self.life = self._life(min(top, 1.001 * (max(tops) + span)))
-        tops = [min(age, self.life.limit) for age in tops]
-        self.initial = [profile(given, 0, tops[0])] if any(given) else []
-        for initial in self.initial:
-            ages = (initial.mesh[:-1, None] + np.diff(initial.mesh)[:, None] * NODES).ravel()
-            values = initial.function(ages)[[not c.migrant for c in members]]
-            if (wrong := ~(values >= -1e-13 * np.abs(values).max(initial=0)).all(axis=0)).any():
-                raise ModelError(
-                    f"the initial density is negative or NaN at age {ages[wrong.argmax()]:g}; correct it"
-                )
-        if self._has_past():
-            self.initial.append(self._survivors(tops[2]))
-        self.migration = Migration(arriving, tops[1], start, start + span) if any(arriving) else None
+            arrivals = stacked(arriving, AGE, TIME)
+            times = sample_times(distinct(breaks(arriving, TIME, 0, span), 0, span))[:, None]
+            given_top = oldest(stacked(given, AGE), breaks(given, AGE), "the initial density")
+            arriving_top = oldest(lambda a: arrivals(a, times), breaks(arriving, AGE), "migration")
+            past_top = self._oldest_survivor() if has_past else 0.0
+            top = 1.001 * (max(given_top, arriving_top, past_top) + span)  # so that nobody reaches it
+        self.life = self._life(top)
+        limit = self.life.limit
+
+        self.initial = [self._checked(profile(given, 0, min(given_top, limit)))] if any(given) else []
+        if has_past:
+            self.initial.append(self._survivors(min(past_top, limit)))
+        self.note(self.life.error, *(initial.error for initial in self.initial))
+        self.migration = None
+        if any(arriving):
+            self.migration = Migration(arriving, min(arriving_top, limit), 0.0, span)
+            self.note(self.migration.ages.error, self.migration.times.error)
+
+    def note(self, *errors: float) -> None:
+        self.error = max(self.error, *errors)
 
     def _life(self, top: float) -> Life | LinkedLives:
         return LinkedLives(self.members, self.flows, top) if self.flows else Life(self.members[0], top)
 
-    def _sample_times(self) -> Array:
-        end = self.start + self.span
-        cuts = distinct(breaks([c.migration for c in self.members], TIME, self.start, end), self.start, end)
-        return np.append(self.start + self.span * SHARES, (cuts[1:] + cuts[:-1]) / 2)
-
-    def _has_past(self) -> bool:
-        return any(c.past_births != 0 or c.past_migration != 0 for c in self.members)
+    def _checked(self, initial: Profile) -> Profile:
+        ages = nodes_between(initial.mesh, ORDER).ravel()
+        natives = initial.function(ages)[[not c.migrant for c in self.members]]
+        fine = (natives >= -ROUNDING * np.abs(natives).max(initial=0)).all(axis=0)
+        if not fine.all():
+            age = ages[fine.argmin()]
+            raise ModelError(f"the initial density is negative or NaN at age {age:g}; correct it")
+        return initial
 
     def _oldest_survivor(self) -> float:
-        given = [expr for c in self.members for expr in (c.past_births, c.past_migration)]
-        least = breaks(given, AGE).max(initial=0) + (
-            self.start - breaks(given, TIME, -math.inf, self.start)
-        ).max(initial=0)
-        for top in 64 * 2.0 ** np.arange(max(0, math.ceil(math.log2(least / 60 + 1e-9))), 15):
+        """`oldest` will not do here: the survivors are known only up to an age that is chosen beforehand."""
+        last_age = breaks([*self._past_births, *self._past_migration], AGE).max(initial=0)
+        first_time = breaks(self._past_migration, TIME, -math.inf, 0).min(initial=0)
+        for top in _PAST_AGES[last_age - first_time < 0.93 * _PAST_AGES]:  # the last samples pass every break
             self.life = self._life(top)
-            ages = np.linspace(0, self.life.limit, 258)[1:-1]
-            sizes = np.abs(self._past(self.life.limit)[0](ages)).max(axis=0) * ages
             if self.life.limit < top * (1 - 1e-9):
                 return self.life.limit
-            if sizes[-16:].max() <= 1e-15 * sizes.max():
+            ages = np.linspace(0, top, 258)[1:-1]
+            sizes = np.abs(self._past(top).function(ages)).max(axis=0) * ages
+            if sizes[-16:].max() <= NEGLIGIBLE * sizes.max():
                 return top
         raise ModelError("the survivors of the past have no finite total; set max_age, or give mortality")
 
-    def _past(self, top: float) -> tuple[Callable[[Array], Array], Array, Array]:
-        """The density that past births and migration leave at the start, with its breaks and a mesh."""
-        start, arriving = self.start, [c.past_migration for c in self.members]
-        births = profile([c.past_births.subs(TIME, start - AGE) for c in self.members], 0, top)
-        migration = Migration(arriving, top, start - top, start) if any(arriving) else None
+    def _past(self, top: float) -> Profile:
+        """The density that the past leaves at the start. Unlike `start.started`, this follows moves too."""
+        births = profile(self._past_births, 0, top)
+        migration = Migration(self._past_migration, top, -top, 0.0) if any(self._past_migration) else None
 
         def function(a: Array) -> Array:
             born = births.function(a)
-            if (born < 0).any():
-                raise ModelError(f"past_births is negative at t = {start - a[(born < 0).any(axis=0)][0]:g}")
+            if (negative := (born < 0).any(axis=0)).any():
+                raise ModelError(f"past_births is negative at t = {self.start - a[negative][0]:g}")
             with np.errstate(all="ignore"):
-                density = self.life.carry(np.minimum(born, 1e300), np.zeros(1), a)
+                density = self.life.carry(np.minimum(born, 1e300), _BIRTH, a)  # inf * 0 would be NaN
             if migration:
                 density += self._arrived(migration, a.ravel(), np.zeros(a.size), top).reshape(density.shape)
             return density
 
-        cuts = [*births.breaks, *self.life.breaks]
+        cuts = merged(births.breaks, self.life.breaks)
         if migration:
             ages = np.append(migration.ages.breaks, self.life.breaks)
-            cuts += list((ages[:, None] + (start - migration.times.breaks)).ravel())
-        return function, distinct(cuts, 0, top), distinct([*cuts, *births.mesh, *self.life.mesh], 0, top)
+            cuts = merged(cuts, ages[:, None] - migration.times.breaks)
+        return Profile(
+            function, distinct(cuts, 0, top), distinct([*cuts, *births.mesh, *self.life.mesh], 0, top)
+        )
 
     def _survivors(self, top: float) -> Profile:
-        function, cuts, mesh = self._past(top)
-        curve = fit(function, mesh, self.rtol, 1e-25, pooled=bool(self.flows))
+        """`_past`, tabulated."""
+        past = self._past(top)
+        curve = fit(past.function, past.mesh, self.rtol, 1e-25, pooled=bool(self.flows))
         if not np.isfinite(curve.values).all():
             raise ModelError("past_births or past_migration leaves a density that is NaN or infinite")
-        return Profile(curve, cuts, curve.edges)
+        return Profile(curve, past.breaks, curve.edges, curve.error)
 
     def _integrate(
-        self, function: Callable[[Array, Any], Array], lower: Any, upper: Any, *points: Array
+        self, function: Callable[[Array, Index], Array], lower: ArrayLike, upper: ArrayLike, *points: Array
     ) -> Array:
         found = integrate_rows(function, spans(lower, upper, *points), self.rtol, bool(self.flows))
-        self.error = max(self.error, found.relative_error)
+        self.note(found.relative_error)
         return found.value
 
     def _arrived(self, migration: Migration, a: Array, t: Array, since: float = 0.0) -> Array:
         """The density of those who migrated from ``since`` before the start on."""
-        birth = (self.start + t) - a
+        birth = t - a
 
-        def integrand(entry: Array, row: Any) -> Array:
+        def integrand(entry: Array, row: Index) -> Array:
             return self.life.carry(migration.function(entry, birth[row] + entry), entry, a[row])
 
-        return self._integrate(
-            integrand,
-            np.maximum(a - t - since, 0),
-            np.minimum(a, migration.ages.mesh[-1]),
-            self.life.mesh,
-            migration.ages.mesh,
-            migration.times.mesh - birth[:, None],
-            *(crossing(birth)[:, None] for crossing in migration.crossings),
-        )
+        youngest, eldest = np.maximum(a - t - since, 0), np.minimum(a, migration.ages.mesh[-1])
+        crossings = [crossing(birth)[:, None] for crossing in migration.crossings]
+        meshes = self.life.mesh, migration.ages.mesh, migration.times.mesh - birth[:, None]
+        return self._integrate(integrand, youngest, eldest, *meshes, *crossings)
 
     def density(self, a: Array, t: Array) -> Array:
         result, alive = np.zeros((len(self.members), a.size)), a < self.life.limit
         born = alive & (a <= t) & (t > 0)
         if self.births and born.any():
-            result[:, born] = self.life.carry(self.births((t - a)[born]), np.zeros(1), a[born])
+            result[:, born] = self.life.carry(self.births((t - a)[born]), _BIRTH, a[born])
         for initial in self.initial:
             if (old := alive & ~born & (a - t < initial.mesh[-1])).any():
                 entry = (a - t)[old]
@@ -165,78 +181,72 @@ class Cohorts:
         """The integral over age of a weight times the density; the first axis is the weight's outputs."""
         return np.concatenate([self._weighted(weight, part) for part in _chunks(t)], axis=-1)
 
+    def _top(self, weight: Weight) -> float:
+        return min(weight.breaks[-1], self.life.limit)
+
     def _weighted(self, weight: Weight, t: Array) -> Array:
-        lower, upper = weight.breaks[0], min(weight.breaks[-1], self.life.limit)
-        total = weight.function(np.full(1, upper / 2), np.zeros((len(self.members), 1))) * np.zeros(t.size)
-        births = self.births
-        if births:
-            total += self._integrate(
-                lambda a, row: weight.function(a, self.life.carry(births(t[row] - a), np.zeros(1), a)),
-                lower,
-                np.minimum(upper, t),
-                weight.mesh,
-                self.life.mesh,
-                t[:, None] - self.birth_edges,
-            )
+        outputs = len(weight.function(np.full(1, self._top(weight) / 2), np.zeros((len(self.members), 1))))
+        total = np.zeros((outputs, t.size))
+        if self.births:
+            total += self._born(self.births, weight, t)
         for initial in self.initial:
             total += self._aged(weight, initial.function, initial.mesh, t)
         if self.migration:
-            total += self._migrants(self.migration, weight, t)
+            migrants = self._by_arrival if self.migration.separable else self._by_age
+            total += migrants(self.migration, weight, t)
         return total
+
+    def _born(self, births: Curve, weight: Weight, t: Array) -> Array:
+        """The weighted count of those born since the start."""
+
+        def integrand(a: Array, row: Index) -> Array:
+            return weight.function(a, self.life.carry(births(t[row] - a), _BIRTH, a))
+
+        meshes = weight.mesh, self.life.mesh, t[:, None] - births.edges
+        return self._integrate(integrand, weight.breaks[0], np.minimum(self._top(weight), t), *meshes)
 
     def _aged(self, weight: Weight, function: Callable[[Array], Array], mesh: Array, t: Array) -> Array:
         """The weighted count that a density leaves after times ``t``."""
 
-        def integrand(entry: Array, row: Any) -> Array:
+        def integrand(entry: Array, row: Index) -> Array:
             age = entry + t[row]
             return weight.function(age, self.life.carry(function(entry), entry, age))
 
-        return self._integrate(
-            integrand,
-            np.maximum(weight.breaks[0] - t, 0),
-            np.minimum(min(weight.breaks[-1], self.life.limit) - t, mesh[-1]),
-            np.append(mesh, self.life.mesh),
-            np.append(weight.mesh, self.life.mesh) - t[:, None],
-        )
+        youngest, eldest = np.maximum(weight.breaks[0] - t, 0), np.minimum(self._top(weight) - t, mesh[-1])
+        reached = np.append(weight.mesh, self.life.mesh) - t[:, None]
+        return self._integrate(integrand, youngest, eldest, mesh, self.life.mesh, reached)
 
-    def _migrants(self, migration: Migration, weight: Weight, t: Array) -> Array:
-        ago = (self.start + t)[:, None] - migration.times.mesh
-        if not migration.separable:
-            ages = np.union1d(migration.ages.breaks, self.life.breaks)
-            since = np.maximum((self.start + t)[:, None] - migration.times.breaks, 0)
+    def _by_age(self, migration: Migration, weight: Weight, t: Array) -> Array:
+        """The weighted count of any migrants, as an integral of their density."""
 
-            def integrand(a: Array, row: Any) -> Array:
-                density = self._arrived(migration, a.ravel(), (t[row] + 0 * a).ravel())
-                return weight.function(a, density.reshape(-1, *a.shape))
+        def integrand(a: Array, row: Index) -> Array:
+            density = self._arrived(migration, a.ravel(), np.broadcast_to(t[row], a.shape).ravel())
+            return weight.function(a, density.reshape(-1, *a.shape))
 
-            return self._integrate(
-                integrand,
-                weight.breaks[0],
-                np.minimum(min(weight.breaks[-1], self.life.limit), migration.ages.mesh[-1] + t),
-                np.concatenate([weight.mesh, self.life.mesh, migration.ages.mesh]),
-                (since[:, :, None] + ages).reshape(t.size, -1),
-                *(front(self.start + t)[:, None] for front in migration.fronts),
-            )
-        if weight.kernel is None:  # what one arrival of each profile contributes, by the time since
+        since = np.maximum(t[:, None] - migration.times.breaks, 0)
+        aged = (since[:, :, None] + np.union1d(migration.ages.breaks, self.life.breaks)).reshape(t.size, -1)
+        moving = [age_at(t)[:, None] for age_at in migration.ages_at]
+        eldest = np.minimum(self._top(weight), migration.ages.mesh[-1] + t)
+        meshes = weight.mesh, self.life.mesh, migration.ages.mesh
+        return self._integrate(integrand, weight.breaks[0], eldest, *meshes, aged, *moving)
 
-            def left(since: Array) -> Array:
-                counts = self._aged(weight, migration.profiles, migration.ages.mesh, since.ravel())
-                return counts.reshape(*counts.shape[:-1], *since.shape)
+    def _by_arrival(self, migration: Migration, weight: Weight, t: Array) -> Array:
+        """The same for a sum of products, as a convolution with each one's factor in time."""
 
-            edges = distinct(
-                [*self.delays(weight, migration.ages.breaks), *doubling(0, self.span)], 0, self.span
-            )
-            weight.kernel = fit(left, edges, self.rtol, FLOOR, pooled=bool(self.flows))
-            size = np.abs(weight.kernel.values).max(initial=1e-300)
-            self.error = max(self.error, float(weight.kernel.errors.max() / size))
+        def left(since: Array) -> Array:
+            counts = self._aged(weight, migration.by_age, migration.ages.mesh, since.ravel())
+            return counts.reshape(*counts.shape[:-1], *since.shape)
+
+        if weight.kernel is None:
+            cuts = [*self.delays(weight, migration.ages.breaks), *doubling(0, self.span)]
+            weight.kernel = fit(left, distinct(cuts, 0, self.span), self.rtol, FLOOR, pooled=bool(self.flows))
+            self.note(weight.kernel.error)
         kernel = weight.kernel
-        return self._integrate(
-            lambda s, row: (kernel(s) * migration.levels(self.start + t[row] - s)).sum(axis=1),
-            0,
-            t,
-            kernel.edges,
-            ago,
-        )
+
+        def integrand(arrival: Array, row: Index) -> Array:
+            return (kernel(t[row] - arrival) * migration.times.function(arrival)).sum(axis=1)
+
+        return self._integrate(integrand, 0, t, t[:, None] - kernel.edges, migration.times.mesh)
 
     def delays(self, weight: Weight, entries: Array) -> Array:
         """The times after which the count of a density with breaks at ``entries`` is not smooth."""
@@ -245,5 +255,5 @@ class Cohorts:
         return differences(later, np.union1d(entries, ages), self.span)
 
 
-def _chunks(x: Any) -> list[Any]:
-    return np.array_split(x, 1 + len(x) // 2_000) if len(x) else []
+def _chunks(x: AnyArray) -> list[AnyArray]:
+    return np.array_split(x, 1 + len(x) // _ROWS_AT_ONCE) if len(x) else []

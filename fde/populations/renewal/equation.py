@@ -1,6 +1,7 @@
 """A population's renewal equation as a `Renewal` that can be read, differentiated and solved."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,97 +10,129 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from fde.equations.renewal import Renewal
-from fde.errors import ModelError
+from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, TIME, External, breaks
 from fde.formulas.external import is_opaque
 from fde.numerics.adapt import fit
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, doubling
 from fde.numerics.piecewise import Curve
+from fde.numerics.tails import NEGLIGIBLE
 from fde.populations.checks import check_values
+from fde.populations.indexed import Indexed
+from fde.populations.integrals import warn_if_inexact
 from fde.populations.renewal.births import Births
 from fde.populations.renewal.profiles import FLOOR
 from fde.populations.structure import ZERO, Structure
 from fde.populations.survival import closed_survival
 
-_RTOL = 1e-12
-_OLDEST = 2.0**14  # how far a computed kernel is followed when ages have no end
+_RTOL = 1e-12  # g and h are computed before the tolerance of a run is known
+# How far a kernel is computed when ages have no end; with moves, each unit of age costs panels.
+# `tail_end` cannot say, since the kernel is known only up to an age chosen beforehand, and need not fade.
+_REACH, _REACH_WITH_MOVES = 2.0**14, 2.0**9
 
 
 def renewal_equation(structure: Structure, values: Mapping[str, float], start: float = 0.0) -> Renewal:
     """B(t) = g(t) + the integral of h(s) B(t - s) back to ``start``, for each kind of newborn."""
-    targets = list(dict.fromkeys(birth.target for birth in structure.births))
-    names = ["_".join(["B", *structure[target].kind.split()]) for target in targets]
-    survivals = [closed_survival(structure[target]) for target in targets]
-    hidden = is_opaque(*(birth.rate for birth in structure.births), *filter(None, survivals))
-    closed = not (structure.flows or hidden or None in survivals)
-    if not closed:  # the jumps of a computed kernel must be known before it is differentiated
+    view = Indexed(structure)
+    labels = ["".join(f"_{word}" for word in view.compartments[k].kind.split()) for k in view.newborn]
+    formulas = _kernel_formulas(view)
+    if formulas is None:  # the jumps of a computed kernel must be known before it is differentiated
         structure = structure.bound(values)
         structure.require_values()
-    params = sorted(structure.unknowns())
+    names, params = [f"B{label}" for label in labels], sorted(structure.unknowns())
     if clash := set(names) & set(params):
         raise ModelError(f"{clash.pop()!r} names the births in the renewal equation; rename the parameter")
-    s = sp.Symbol("s" if "s" not in params else "age")
-    kernels: dict[tuple[int, int], sp.Expr] = {}
-    if closed:
-        for birth in structure.births:
-            if birth.source in targets and birth.rate != 0:
-                i, j = targets.index(birth.target), targets.index(birth.source)
-                kernels[i, j] = (birth.rate * survivals[j]).subs(AGE, s)
-    else:
-        nobody = dict.fromkeys(("initial", "migration", "past_births", "past_migration"), ZERO)
-        empty = replace(structure, compartments=tuple(replace(c, **nobody) for c in structure.compartments))
-        reach = 1.01 * max(float(c.max_age) for c in structure.compartments)
-        oldest = reach if math.isfinite(reach) else _OLDEST / (32 if structure.flows else 1)
-        for (i, j), (curve, cuts) in Births(empty, start, oldest, _RTOL).kernels().items():
-            kernels[i, j] = _Known.of(_Kernel(curve, cuts), f"h{names[i][1:]}{names[j][1:]}", s)
+    kernels, reach = _computed_kernels(structure, labels) if formulas is None else (formulas, math.inf)
     own = {name: values[name] for name in params if name in values}
-    forcing = _Forcing(structure, params, start, own)
-    equations = {
-        name: _Known.of(_Component(forcing, i), "g" + name[1:], TIME, *map(sp.Symbol, params))
-        for i, name in enumerate(names)
+    forcing, arguments = _Forcing(structure, params, own, start, reach), [TIME, *map(sp.Symbol, params)]
+    rights = [_Fitted.of(_Component(forcing, i), f"g{label}", *arguments) for i, label in enumerate(labels)]
+    s = sp.Symbol("s" if "s" not in params else "age")
+    for (child, mother), kernel in kernels.items():
+        integrand = kernel.subs(AGE, s) * sp.Function(names[mother])(TIME - s)
+        rights[child] += sp.Integral(integrand, (s, 0, TIME - start if start else TIME))
+    return Renewal(dict(zip(names, rights, strict=True)), own)
+
+
+def _kernel_formulas(view: Indexed) -> dict[tuple[int, int], sp.Expr] | None:
+    """The kernels in closed form, if they have one, keyed as in `Births.kernels`."""
+    place = {k: i for i, k in enumerate(view.newborn)}
+    survivals = {k: closed_survival(view.compartments[k]) for k in place}
+    if (
+        view.flows
+        or None in survivals.values()
+        or is_opaque(*(b.rate for b in view.births), *survivals.values())
+    ):
+        return None
+    return {
+        (place[birth.target], place[birth.source]): birth.rate * survivals[birth.source]
+        for birth in view.births
+        if birth.source in place
     }
-    for (i, j), kernel in kernels.items():
-        past = sp.Function(names[j])(TIME - s)
-        equations[names[i]] += sp.Integral(kernel * past, (s, 0, TIME - start if start else TIME))
-    return Renewal(equations, own)
+
+
+def _computed_kernels(
+    structure: Structure, labels: list[str]
+) -> tuple[dict[tuple[int, int], sp.Expr], float]:
+    """The kernels as piecewise polynomials, and the lag up to which they hold."""
+    nobody = dict.fromkeys(("initial", "migration", "past_births", "past_migration"), ZERO)
+    empty = replace(structure, compartments=tuple(replace(c, **nobody) for c in structure.compartments))
+    top = 1.01 * max(float(c.max_age) for c in structure.compartments)  # so that the last break is inside
+    if math.isinf(top):
+        top = _REACH_WITH_MOVES if structure.flows else _REACH
+    births, kernels, reach = Births(empty, 0.0, top, _RTOL), {}, math.inf
+    for (child, mother), (curve, cuts) in births.kernels().items():
+        kernels[child, mother] = _Fitted.of(_Kernel(curve, cuts), f"h{labels[child]}{labels[mother]}", AGE)
+        if curve.edges[-1] >= top and abs(curve(top)) > NEGLIGIBLE * np.abs(curve.values).max():
+            reach = top
+    warn_if_inexact("the kernel of the renewal equation", births.missed)
+    return kernels, reach
 
 
 class _Kernel:
-    """The net maternity h as a piecewise polynomial, zero outside the fertile ages."""
+    """A `Curve` as a function that is zero outside its edges."""
 
     def __init__(self, curve: Curve, cuts: Array) -> None:
         self.curve, self.breaks = curve, (cuts[cuts > 0],)
 
     def __call__(self, s: ArrayLike) -> Array:
         edges = self.curve.edges
-        return np.where((s >= edges[0]) & (s < edges[-1]), self.curve(np.asarray(s, float)), 0)
+        return np.where((s >= edges[0]) & (s < edges[-1]), self.curve(s), 0)
 
     def differentiated(self) -> "_Kernel":
         return _Kernel(self.curve.differentiated(), *self.breaks)
 
 
 class _Forcing:
-    """g for the latest values of the parameters, computed further ahead whenever that is asked for."""
+    """g for the latest values of the parameters, computed further ahead whenever that is asked for.
 
-    def __init__(self, structure: Structure, names: list[str], start: float, own: dict[str, float]) -> None:
-        self.structure, self.names, self.start = structure, names, start
+    ``curves`` holds it and its derivatives. ``reach`` is the time for which the kernels hold.
+    """
+
+    def __init__(
+        self, structure: Structure, names: list[str], own: dict[str, float], start: float, reach: float
+    ) -> None:
+        self.structure, self.names, self.start, self.reach = structure, names, start, reach
         self.values = tuple(own.values()) if len(own) == len(names) else None
         self.span = 0.0
 
     def cover(self, span: float, values: tuple[float, ...]) -> None:
+        if span > self.reach:
+            message = f"the kernel is cut off at age {self.reach:g}, before it has faded; set max_age"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         if values == self.values and span < self.span:
             return
         structure = self.structure.bound(dict(zip(self.names, values, strict=True)))
         structure.require_values()
-        oldest = breaks([birth.rate for birth in structure.births], AGE).max(initial=1.0)
-        span = 2.0 ** math.ceil(math.log2(max(span, oldest) * 1.01))
+        last_break = breaks([birth.rate for birth in structure.births], AGE).max(initial=1.0)
+        span = 2.0 ** math.ceil(math.log2(max(span, last_break) * 1.01))
         check_values(structure, (self.start, self.start + span))
         births = Births(structure, self.start, span, _RTOL)
         self.cuts = distinct(list(births.forcing_breaks()), 0, span)
         edges = distinct([*self.cuts, *doubling(0, span)], 0, span)
-        self.curves = [fit(lambda t: births.forcing(t.ravel()).reshape(-1, *t.shape), edges, _RTOL, FLOOR)]
-        self.values, self.span = values, span
+        curve = fit(lambda t: births.forcing(t.ravel()).reshape(-1, *t.shape), edges, _RTOL, FLOOR)
+        warn_if_inexact("g in the renewal equation", max(curve.error, births.missed))
+        self.curves, self.values, self.span = [curve], values, span
 
 
 class _Component:
@@ -116,11 +149,10 @@ class _Component:
         return (self.forcing.start + self.forcing.cuts[1:-1],)
 
     def __call__(self, t: ArrayLike, *params: ArrayLike) -> Array:
-        forcing, elapsed = self.forcing, np.asarray(t, float) - self.forcing.start
-        if elapsed.min(initial=0) < -1e-9 * (1 + abs(forcing.start)):
-            raise ModelError(
-                f"this renewal equation holds from t = {forcing.start:g} on; give renewal() the start"
-            )
+        forcing, start = self.forcing, self.forcing.start
+        elapsed = np.asarray(t, float) - start
+        if elapsed.min(initial=0) < -1e-9 * (1 + abs(start)):
+            raise ModelError(f"this renewal equation holds from t = {start:g} on; give renewal() the start")
         forcing.cover(float(elapsed.max(initial=0)), tuple(float(np.ravel(value)[0]) for value in params))
         while len(forcing.curves) <= self.order:
             forcing.curves.append(forcing.curves[-1].differentiated())
@@ -130,7 +162,7 @@ class _Component:
         return _Component(self.forcing, self.index, self.order + 1)
 
 
-class _Known(External):
+class _Fitted(External):
     """g or h, whose derivative comes from its piecewise polynomial."""
 
     def fdiff(self, argindex: int = 2) -> sp.Expr:

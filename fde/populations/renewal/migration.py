@@ -1,5 +1,6 @@
 """Migration as a function of age and time, and its separation into products where it has one."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -7,67 +8,77 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 
+from fde.errors import NotReducible
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
+from fde.formulas.algebra import linear, separate
 from fde.formulas.external import is_opaque
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct
+from fde.numerics.mesh import distinct, merged, middles
 from fde.populations.renewal.profiles import Profile, profile, stacked, survey
 
-SHARES = np.array([0.0013, 0.013, 0.071, 0.19, 0.37, 0.53, 0.71, 0.87, 0.993])
+# Where a range is sampled: unevenly, so that no period of a season fits between the samples.
+_SHARES = np.array([0.0013, 0.013, 0.071, 0.19, 0.37, 0.53, 0.71, 0.87, 0.993])
+_MOST_SLICES = 30  # times at which the ages are surveyed, each at the cost of a search for breaks
+_TIMES_AT_ONCE = 100
 
 
 class Migration:
     """The arrivals in each of some compartments, at ages up to ``top`` and between two times.
 
-    If they are a sum of products, ``profiles`` (by compartment and term) and ``levels`` (by term) hold
-    the factors in age and in time. ``ages`` and ``times`` always hold the breaks and meshes.
+    Attributes
+    ----------
+    ages, times : Profile
+        The breaks and the meshes. If it is ``separable``, ``times.function`` gives each product's factor in
+        time, and `by_age` its factor in age.
+    ages_at, crossings
+        For each break that is a straight line in age and time: its age as a function of time, and the age at
+        which a cohort crosses it as a function of the time of birth.
     """
 
     def __init__(self, exprs: Sequence[sp.Expr], top: float, start: float, end: float) -> None:
-        self.function = stacked(exprs, AGE, TIME)
-        mixed = [g for expr in exprs for g in switches(expr) if g.has(AGE) and g.has(TIME)]
-        # Where a cohort, whose time is birth + a, crosses a straight break.
-        slopes = [(g, g.diff(AGE) + g.diff(TIME)) for g in mixed]
-        self.crossings = [
-            vectorized(-g.subs(AGE, 0) / k, [TIME]) for g, k in slopes if k.is_number and k != 0
-        ]
-        terms = [None] if mixed else [_products(expr, start, end) for expr in exprs]
-        self.separable = None not in terms
-        if self.separable:
-            self._separate([term or {} for term in terms], top, start, end)
+        self.function, self._count = stacked(exprs, AGE, TIME), len(exprs)
+        moving = [g for expr in exprs for g in switches(expr) if g.has(AGE) and g.has(TIME)]
+        self.ages_at = _solved(moving, AGE, TIME)
+        self.crossings = _solved([g.xreplace({TIME: TIME + AGE}) for g in moving], AGE, TIME)
+        products = None if moving else _products(exprs, start, end)
+        self.separable = products is not None
+        if products is not None:
+            self.ages = profile(
+                [factors[k] for k in range(len(exprs)) for factors in products.values()], 0, top
+            )
+            self.times = profile(list(products), start, end, TIME)
             return
-        # The age at which each straight break lies at a given time, and the time for a given age.
-        self.fronts, moments = (
-            [vectorized(-g.subs(x, 0) / g.diff(x), [y]) for g in mixed if g.diff(x).is_number]
-            for x, y in ((AGE, TIME), (TIME, AGE))
-        )
         ages = distinct(breaks(exprs, AGE, 0, top), 0, top)
-        cuts = distinct(breaks(exprs, TIME, start, end), start, end)
-        ages, cuts = (
-            distinct(np.concatenate([x, *(f(y) for f in lines)]), x[0], x[-1])
-            for x, y, lines in ((ages, cuts, self.fronts), (cuts, ages, moments))
-        )
-        hidden = bool(mixed) or is_opaque(*exprs)
-        times = np.append(start + (end - start) * SHARES, (cuts[1:] + cuts[:-1])[:20] / 2)
-        self.ages = _across(self.function, ages, times, hidden)
+        times = distinct(breaks(exprs, TIME, start, end), start, end)
+        age_edges = distinct(merged(ages, *(age_at(times) for age_at in self.ages_at)), 0, top)
+        time_edges = distinct(merged(times, *(at(ages) for at in _solved(moving, TIME, AGE))), start, end)
+        hidden = bool(moving) or is_opaque(*exprs)
+        self.ages = _across(self.function, age_edges, sample_times(time_edges)[:_MOST_SLICES], hidden)
         mesh = self.ages.mesh
-        some = np.interp(SHARES * (mesh.size - 1), np.arange(mesh.size), mesh)
-        self.times = _across(lambda t, a: self.function(a, t), cuts, some, hidden)
+        some_ages = np.interp(_SHARES * (mesh.size - 1), np.arange(mesh.size), mesh)
+        self.times = _across(lambda t, a: self.function(a, t), time_edges, some_ages, hidden)
 
-    def _separate(self, terms: list[dict[sp.Expr, sp.Expr]], top: float, start: float, end: float) -> None:
-        levels = list(dict.fromkeys(level for term in terms for level in term)) or [sp.S.One]
-        self.ages = profile([term.get(level, sp.S.Zero) for term in terms for level in levels], 0, top)
-        self.times = profile(levels, start, end, TIME)
-        self.levels = self.times.function
-        self.profiles = lambda a: self.ages.function(a).reshape(len(terms), len(levels), *a.shape)
+    def by_age(self, a: Array) -> Array:
+        """The factors in age, by compartment and product."""
+        factors = self.ages.function(a)
+        return factors.reshape(self._count, len(factors) // self._count, *a.shape)
 
     def takes_away(self) -> bool:
         """Whether it is negative anywhere."""
         ages, times = (np.linspace(x.mesh[:-1], x.mesh[1:], 9)[1:-1].ravel() for x in (self.ages, self.times))
-        return any(
-            (self.function(ages[:, None], part) < 0).any()
-            for part in np.array_split(times, 1 + times.size // 99)
-        )
+        parts = np.array_split(times, 1 + times.size // _TIMES_AT_ONCE)
+        return any((self.function(ages[:, None], part) < 0).any() for part in parts)
+
+
+def sample_times(edges: Array) -> Array:
+    """Some times across the whole range, and then one in each cell."""
+    return np.append(edges[0] + (edges[-1] - edges[0]) * _SHARES, middles(edges))
+
+
+def _solved(zeros: Sequence[sp.Expr], unknown: sp.Symbol, given: sp.Symbol) -> list[Callable[..., Array]]:
+    """Where each of the expressions that are lines in ``unknown`` is zero, as a function of ``given``."""
+    lines = [linear(expr, unknown) for expr in zeros]
+    return [vectorized(x.root, [given]) for x in lines if x and x.slope.is_number and not x.slope.is_zero]
 
 
 def _across(function: Callable[[Array, Array], Array], edges: Array, others: Array, hidden: bool) -> Profile:
@@ -77,38 +88,43 @@ def _across(function: Callable[[Array, Array], Array], edges: Array, others: Arr
         return function(x, fixed.reshape(-1, *[1] * x.ndim))
 
     if not hidden:
-        return survey(slices, edges, False)
-    each = [survey(partial(slices, fixed=y), edges, True) for y in np.unique(others)[:, None]]
+        return survey(slices, edges, opaque=False)
+    each = [survey(partial(slices, fixed=y), edges, opaque=True) for y in np.unique(others)[:, None]]
     points, counts = np.unique(np.concatenate([one.breaks for one in each]), return_counts=True)
-    if (counts > 1).all():
-        return survey(slices, points, False)
+    staying = points[counts > 1]
+    if staying.size == points.size:
+        return survey(slices, points, opaque=False)
     finest = max((np.setdiff1d(one.mesh, one.breaks) for one in each), key=len)
-    return Profile(slices, points[counts > 1], np.union1d(points[counts > 1], finest))
+    return Profile(slices, staying, np.union1d(staying, finest), max(one.error for one in each))
 
 
-def _products(expr: sp.Expr, start: float, end: float) -> dict[sp.Expr, sp.Expr] | None:
-    """``expr`` as a sum of {function of time: function of age}."""
+def _products(exprs: Sequence[sp.Expr], start: float, end: float) -> dict[sp.Expr, list[sp.Expr]] | None:
+    """For each factor in time, its factor in age in each of ``exprs``; None if they do not separate."""
+
+    def kind(part: sp.Basic) -> int | None:
+        return 0 if not part.has(TIME) else None if part.has(AGE) else 1
+
+    found: dict[sp.Expr, list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(exprs))
+    try:
+        for k, expr in enumerate(exprs):
+            for in_age, in_time in separate(_by_period(expr, start, end), kind, 2):
+                found[in_time][k] += in_age
+    except NotReducible:
+        return None
+    return dict(found) or {sp.S.One: [sp.S.Zero] * len(exprs)}
+
+
+def _by_period(expr: sp.Expr, start: float, end: float) -> sp.Expr:
+    """Write what is constant through each period, as a table is, as a sum over the periods."""
     level, rest = expr.as_independent(AGE, as_Add=False)
     if not rest.has(TIME):
-        return {level: rest} if expr != 0 else {}
-    factor, rest = rest.as_independent(TIME, as_Add=False)
-    parts: list[dict[sp.Expr, sp.Expr] | None] = [None]
-    if rest.is_Add:
-        parts = [_products(term, start, end) for term in rest.args]
-    elif as_piecewise(rest).diff(TIME) == 0:  # constant through each period
-        cuts = distinct(breaks(rest, TIME, start, end), start, end).tolist()
-        parts = [
-            {
-                sp.Piecewise((1, (first <= TIME) & (last > TIME)), (0, True)): rest.xreplace(
-                    {TIME: sp.Float((first + last) / 2)}
-                )
-            }
-            for first, last in pairwise(cuts)
-        ]
-    found: dict[sp.Expr, sp.Expr] = {}
-    for part in parts:
-        if part is None:
-            return None
-        for when, ages in part.items():
-            found[level * when] = found.get(level * when, 0) + factor * ages
-    return found
+        return expr
+    if as_piecewise(rest).diff(TIME) == 0:
+        terms = []
+        for first, last in pairwise(distinct(breaks(rest, TIME, start, end), start, end).tolist()):
+            during = sp.Piecewise((1, (first <= TIME) & (last > TIME)), (0, True))
+            terms.append(during * rest.xreplace({TIME: sp.Float((first + last) / 2)}))
+        return level * sp.Add(*terms)
+    if rest.is_Add or rest.is_Mul:
+        return level * rest.func(*(_by_period(part, start, end) for part in rest.args))
+    return expr

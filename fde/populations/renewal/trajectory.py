@@ -1,35 +1,36 @@
 """A run's queries, from the births that the method of steps found."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 
 import numpy as np
 
 from fde.errors import ModelError, SolverError
+from fde.inputs import Span
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct
+from fde.numerics.mesh import distinct, merged
 from fde.numerics.piecewise import Curve
-from fde.populations.guards import warn_negative
-from fde.populations.integrals import over_ages
+from fde.populations.guards import Snapshot, warn_if_negative
+from fde.populations.integrals import UNDERSTATED, over_ages, warn_if_inexact
 from fde.populations.renewal.births import Births
 from fde.populations.renewal.cohorts import Cohorts, Weight
 from fde.populations.renewal.life import BESIDE
 from fde.populations.renewal.profiles import profile
+from fde.populations.routes import Progress
 from fde.populations.run import Trajectory
 from fde.populations.structure import Structure
 from fde.solvers.volterra.stepper import Past
 
+_FIRST_SHARE = 1e-3  # of rtol, for the integrals: enough for a few hundred generations
+_FINEST = 1e-13
+_SCANNED_AGES, _SCANNED_CHANGES, _SCANNED_TIMES = 200, 100, 33  # about, in the search for negative density
 
-def solve(
-    structure: Structure,
-    t_span: tuple[float, float],
-    rtol: float,
-    progress: Callable[[float], None] | None = None,
-) -> Trajectory:
+
+def solve(structure: Structure, t_span: Span, rtol: float, progress: Progress | None = None) -> Trajectory:
     """Solve for the births by the method of steps; everything else is an integral of them."""
     start, span = t_span[0], t_span[1] - t_span[0]
-    tolerance = max(1e-3 * rtol, 1e-13)
+    tolerance = max(_FIRST_SHARE * rtol, _FINEST)
     while True:
         births = Births(structure, start, span, tolerance)
         past = Past(0.0, len(births.targets), np.zeros_like)
@@ -37,39 +38,37 @@ def solve(
             error = births.solve(past, progress)
         except SolverError as stopped:
             time = start + float(past.edges[past.steps])
-            partial_run = _Retarded(structure, births, past.curve(), math.nan) if past.steps else None
+            partial_run = _Retarded(births, past.curve(), math.nan, rtol) if past.steps else None
             message = (
                 f"the births cannot be followed past t = {time:.9g}: they overflow, or a formula is NaN there"
             )
             raise SolverError(message, partial_run, time) from stopped
-        if error <= rtol or tolerance <= 1e-13:
+        if error <= rtol or tolerance <= _FINEST:
             break
-        tolerance = max(0.3 * tolerance * rtol / error, 1e-13)
-    trajectory = _Retarded(structure, births, past.curve(), error)
-    trajectory.check_sign()
+        tolerance = max(0.3 * tolerance * rtol / error, _FINEST)
+    trajectory = _Retarded(births, past.curve(), error + UNDERSTATED * births.missed, rtol)
+    warn_if_negative(structure, trajectory.snapshots(), trajectory.error)
     return trajectory
 
 
 class _Retarded(Trajectory):
-    def __init__(self, structure: Structure, equation: Births, curve: Curve, error: float) -> None:
-        self.structure, self.curve, self.targets = structure, curve, equation.targets
-        self.start, self.span = equation.groups[0].start, float(curve.edges[-1])
-        self.homes = {name: (group, i) for group in equation.groups for i, name in enumerate(group.names)}
-        self.weights: dict[tuple[object, ...], Weight] = {}
-        self.error = error + max(group.error for group in equation.groups)
-        for group in equation.groups:
-            choice = np.array([[float(name == target) for target in self.targets] for name in group.names])
+    def __init__(self, equation: Births, curve: Curve, error: float, rtol: float) -> None:
+        self.view, self.groups, self.targets = equation.view, equation.groups, equation.targets
+        self.curve, self.start, self.error, self.rtol = curve, equation.start, error, rtol
+        self.homes = {c.name: (group, i) for group in self.groups for i, c in enumerate(group.members)}
+        self.weights: dict[Hashable, Weight] = {}
+        for group in self.groups:
+            choice = np.equal.outer(group.numbers, self.targets).astype(float)
             if choice.any():
                 group.births = Curve(curve.edges, np.tensordot(choice, curve.values, 1))
-                group.birth_edges = curve.edges
 
-    def _weighted(self, group: Cohorts, key: tuple[object, ...], weight: Weight, t: Array) -> Array:
+    def _weighted(self, group: Cohorts, key: Hashable, weight: Weight, t: Array) -> Array:
         """Keep each weight, since it holds what later queries of the same kind need."""
-        values = group.weighted(self.weights.setdefault((group.names[0], *key), weight), t - self.start)
-        if np.isnan(values).any():
-            raise ModelError(
-                f"a rate or a density is NaN at some age at t = {t[np.isnan(values).any(axis=0)][0]:g}"
-            )
+        group.error = 0.0
+        values = group.weighted(self.weights.setdefault((group, key), weight), t - self.start)
+        if (undefined := np.isnan(values).any(axis=0)).any():
+            raise ModelError(f"a rate or a density is NaN at some age at t = {t[undefined][0]:g}")
+        warn_if_inexact("an integral of the density", group.error, max(self.rtol, self.error))
         return values
 
     def count(self, compartment: str, t: Array, lower: float, upper: float) -> Array:
@@ -84,51 +83,46 @@ class _Retarded(Trajectory):
         return group.density(a, t - self.start)[i]
 
     def births(self, compartment: str, t: Array) -> Array:
-        if compartment not in self.targets:
+        number = self.view.index[compartment]
+        if number not in self.targets:
             return np.zeros(t.size)
-        return self.curve(t - self.start)[self.targets.index(compartment)]
+        return self.curve(t - self.start)[self.targets.index(number)]
 
     def deaths(self, compartment: str, t: Array) -> Array:
         group, i = self.homes[compartment]
-        life = group.life
-        weight = Weight(partial(_times, life.hazard), life.breaks, life.mesh)
+        life, c = group.life, group.members[i]
+        dying = Weight(partial(_times, life.hazard), life.breaks, life.mesh)
         ages, times = np.meshgrid(life.steps * (1 - BESIDE / 10), t - self.start)
         reaching = group.density(ages.ravel(), times.ravel())[i].reshape(ages.shape)
-        total = self._weighted(group, ("deaths",), weight, t)[i] + reaching @ (1 - life.kept(life.steps)[i])
-        c = group.members[i]
+        total = self._weighted(group, "deaths", dying, t)[i] + reaching @ (1 - life.kept(life.steps)[i])
         if c.migration != 0 and life.limit < c.max_age:  # arrivals too old to survive at all
             total += over_ages(c.migration, life.limit, float(c.max_age), t, "migration")
         return total
 
     def flow(self, index: int, t: Array) -> Array:
-        flow = self.structure.flows[index]
+        flow = self.view.structure.flows[index]
         group, i = self.homes[flow.source]
         rate = profile([flow.rate], 0, group.life.limit)
-        return self._weighted(
-            group, ("flow", index), Weight(partial(_times, rate.function), rate.breaks, rate.mesh), t
-        )[i]
+        moving = Weight(partial(_times, rate.function), rate.breaks, rate.mesh)
+        return self._weighted(group, ("flow", index), moving, t)[i]
 
-    def check_sign(self) -> None:
-        """Warn of the earliest negative density on a grid that holds every piece of the migration."""
-        for part, names in (self.structure.parts or {"": self.structure.names}).items():
-            groups = list(dict.fromkeys(self.homes[name][0] for name in names))
-            flows = [g.migration for g in groups if g.migration and g.migration.takes_away()]
-            given = [initial for g in groups for initial in g.initial]
-            owing = [x for x in given if (x.function(_within(x.mesh, 4)) < 0).any()]
-            if not flows and not owing:
-                continue
-            limit = max(g.life.limit for g in groups)
-            marks = distinct([a for x in [*(f.ages for f in flows), *given] for a in x.mesh], 0, limit)
-            marks = np.append(marks[:-1][:: 1 + marks.size // 200], limit)
-            ages = _within(marks, 1 + 200 // marks.size)
-            changes = distinct([t - self.start for flow in flows for t in flow.times.mesh], 0, self.span)
-            for t in np.union1d(changes[:: 1 + changes.size // 100], np.linspace(0, self.span, 33)):
-                found = {g: g.density(ages, np.full(ages.size, t)) for g in groups}
-                each = np.array([found[g][i] for g, i in map(self.homes.__getitem__, names)])
-                density = each.sum(axis=0)
-                if density.min() < -max(self.error, 1e-8) * np.abs(each).max():
-                    warn_negative(part, ages[density.argmin()], self.start + t)
-                    return
+    def snapshots(self) -> Iterator[Snapshot]:
+        """The densities in every piece of the migration, if anything can make them negative."""
+        leaving = [g.migration for g in self.groups if g.migration and g.migration.takes_away()]
+        given = [initial for group in self.groups for initial in group.initial]
+        if not leaving and not any((x.function(_within(x.mesh, 4)) < 0).any() for x in given):
+            return
+        limit, span = max(group.life.limit for group in self.groups), self.curve.edges[-1]
+        mesh = distinct(merged(*(x.ages.mesh for x in leaving), *(x.mesh for x in given)), 0, limit)
+        mesh = np.append(mesh[:-1][:: 1 + mesh.size // _SCANNED_AGES], limit)
+        ages = _within(mesh, 1 + _SCANNED_AGES // mesh.size)
+        changes = distinct([t for x in leaving for t in x.times.mesh], 0, span)
+        changes = changes[:: 1 + changes.size // _SCANNED_CHANGES]
+        for t in np.union1d(changes, np.linspace(0, span, _SCANNED_TIMES)):
+            densities = np.empty((self.view.count, ages.size))
+            for group in self.groups:
+                densities[group.numbers] = group.density(ages, np.full(ages.size, t))
+            yield Snapshot(self.start + t, ages, densities)
 
 
 def _times(rate: Callable[[Array], Array], a: Array, density: Array) -> Array:
@@ -138,5 +132,5 @@ def _times(rate: Callable[[Array], Array], a: Array, density: Array) -> Array:
 
 
 def _within(edges: Array, count: int) -> Array:
-    """Points through each panel, the last of them just short of its end."""
+    """Points through each cell, the last of them just short of its end."""
     return (edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(1, count + 1) / count - 1e-6)).ravel()
