@@ -83,12 +83,3 @@ def bad_rate(what: str, value: float, age: float | None, time: float) -> ModelEr
         return ModelError(f"{what} is NaN at {where}; correct its formula")
     remedy = "keep it at zero or above with Max(0, ...)"
     return ModelError(f"{what} is negative at {where}, where it is {value:.3g}; {remedy}")
-
-
-def warn_negative(compartment: str, age: float, time: float) -> None:
-    warnings.warn(
-        f"the density of {compartment or 'the population'} is negative at age {age:.4g} and time {time:.6g}: "
-        "net emigration takes more people of that age than there are",
-        NegativeDensityWarning,
-        stacklevel=2,
-    )
