@@ -1,9 +1,14 @@
 """The ways in which fde refuses, stops or warns."""
 
+import sys
+import threading
+from _thread import interrupt_main
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
+
+_CALLBACK_SECONDS = 0.05  # by then a callback has returned, and a repeated Ctrl-C is not lost in it again
 
 
 class ModelError(ValueError):
@@ -33,16 +38,34 @@ class NegativeDensityWarning(UserWarning):
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Let Ctrl-C through as itself. Met while compiled code returns, it arrives inside a ``SystemError``."""
+    """Let Ctrl-C through as itself, and at once, in code that compiles or runs compiled loops."""
+    usual, repeats = sys.unraisablehook, []
+
+    def repeat_if_lost(lost: Any) -> None:  # as it is when met in one of LLVM's callbacks
+        if lost.exc_type is KeyboardInterrupt:
+            repeats.append(threading.Timer(_CALLBACK_SECONDS, interrupt_main))
+            repeats[-1].start()
+        else:
+            usual(lost)
+
+    if in_main_thread := threading.current_thread() is threading.main_thread():
+        sys.unraisablehook = repeat_if_lost
     try:
         yield
-    except SystemError as error:
+    except SystemError as error:  # how it arrives when met while a compiled loop returns
         cause: BaseException | None = error
         while isinstance(cause, SystemError):
             cause = cause.__cause__ or cause.__context__
         if isinstance(cause, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
+    finally:
+        if in_main_thread:
+            sys.unraisablehook = usual
+        for timer in repeats:
+            timer.cancel()
+    if repeats:
+        raise KeyboardInterrupt
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
