@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from fde.errors import AccuracyWarning, ModelError, suggestion
 from fde.numerics.arrays import Array
 
 Span = tuple[float, float]
+Progress = Callable[[float], None]  # called now and then with the share of the work done
 
 SMALLEST_RTOL = 100 * float(np.finfo(float).eps)  # rounding over a few steps leaves about this much
 # A time typed in decimals, or made by linspace, may miss the end of a run by this share of its size.

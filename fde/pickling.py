@@ -26,4 +26,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, Picklable):  # stored in the usual way here, so that shared parts stay shared
             return copyreg.__newobj__, (type(item),), item.__getstate__()  # type: ignore[attr-defined]
+        if (
+            type(item) in copyreg.dispatch_table
+        ):  # such as sympy's functions, which cloudpickle would search for
+            return NotImplemented
         return super().reducer_override(item)

@@ -17,14 +17,14 @@ from fde.solvers.options import Options
 from fde.solvers.solution import Solution, selected
 
 if TYPE_CHECKING:
-    from fde.solvers.compiled.model import Model
+    from fde.solvers.compiled.model import CompiledModel
 
 _HORIZONS = 10  # a run shorter than so many of its kernels' lengths does not repay the derivation
 _ROUGHLY = 1e-2  # the accuracy of a size that only scales a tolerance
 
 
 def solve_as_chains(
-    equations: Mapping[str, sp.Expr], values: dict[str, float], model: "Model", options: Options
+    equations: Mapping[str, sp.Expr], values: dict[str, float], model: "CompiledModel", options: Options
 ) -> Solution | None:
     """Solve through the reduced system where that is safe and faster. Otherwise return None."""
     longest = max((integral.horizon for integral in model.integrals if not integral.oscillates), default=0)

@@ -108,7 +108,7 @@ class Renewal(Equations):
         """
         return RetardedForm(self, damping)
 
-    def reduce(self) -> System:
+    def reduce(self) -> ReducedSystem:
         """A `System` without integrals that has this equation's solutions, or `NotReducible`."""
         return ReducedSystem(self, reduce_renewal)
 

@@ -3,7 +3,7 @@
 The compiler and the steppers are imported when first needed, since llvmlite, numba and scipy load slowly.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,7 @@ from fde.solvers.solution import Solution
 
 if TYPE_CHECKING:
     from fde.equations.compile.program import Program
-    from fde.solvers.compiled.model import Model
+    from fde.solvers.compiled.model import CompiledModel
 
 _IN_PYTHON = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "ddeint")
 STEPPERS = ("auto", *METHODS, *_IN_PYTHON)
@@ -40,27 +40,22 @@ def program_of(*items: tuple[str, sp.Expr]) -> "Program":
     return Program(equations, parameters_in(equations))
 
 
-def model_of(equations: Mapping[str, sp.Expr], values: Mapping[str, float], options: Options) -> "Model":
+def model_of(
+    equations: Mapping[str, sp.Expr], values: Mapping[str, float], options: Options
+) -> "CompiledModel":
     """The compiled equations, ready for one run."""
     from fde.equations.compile.binding import bound_model
 
     return bound_model(program_of(*equations.items()), values, options)
 
 
-def event_calls(options: Options) -> list[Callable[..., float]]:
-    """The events as functions of (t, y, past), whether or not they take the last."""
-    from fde.solvers.python.driver import _adapted
-
-    return [_adapted(event, 3, (), "an event", "(t, y, past)") for event in options.events or ()]
-
-
-def step_through(model: "Model", options: Options, method: str) -> Solution:
+def step_through(model: "CompiledModel", options: Options, method: str) -> Solution:
     """Solve by one of the `STEPPERS`."""
-    from fde.solvers.compiled.handover import solve_by
+    from fde.solvers.compiled.python_steppers import solve_by
     from fde.solvers.compiled.run import solve
 
     if method not in _IN_PYTHON:
-        return solve(model, options, method, event_calls(options))
+        return solve(model, options, method)
     unchanged = ("t_eval", "events", "impulses", "rtol", "atol", "max_step", "first_step", "dense_output")
     given = {name: getattr(options, name) for name in unchanged}
     return solve_by(method, model, options, options.history.function, given)

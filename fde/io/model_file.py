@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ from fde import inputs
 from fde.analysis.models import AnyModel
 from fde.errors import ModelError
 from fde.formulas import Params
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.io.documents import checked, number, read_toml, spelled
 from fde.io.models import SECTIONS, Reader
 from fde.io.results import FIRST_YEAR, round_step
@@ -70,7 +70,7 @@ class ModelFile:
         self,
         *,
         params: Params | None = None,
-        progress: Callable[[float], None] | None = None,
+        progress: Progress | None = None,
         **options: Any,
     ) -> Run[Any] | Solution:
         """Run the model: a `Run` for a population, a `Solution` for equations.

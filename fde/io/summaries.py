@@ -12,6 +12,7 @@ from fde.analysis.models import AnyModel
 from fde.analysis.steady.problem import Values
 from fde.equations.reduce.derivation import Derivation, Step, characteristic, equation, rates
 from fde.equations.renewal import Renewal
+from fde.equations.system import System
 from fde.errors import ModelError, NotReducible
 from fde.inputs import Span
 from fde.io.model_file import ModelFile
@@ -82,7 +83,8 @@ def derivation(model: AnyModel) -> Derivation:
 
 def _renewal_steps(model: Renewal) -> list[Step]:
     try:
-        system, title = model.reduce(), "Reduced system"
+        system: System = model.reduce()
+        title = "Reduced system"
     except NotReducible:
         system, title = model.to_fde(), "Retarded equation"
     given = [equation(line.lhs.expr, line.rhs) for line in rates(model.equations)]

@@ -121,7 +121,7 @@ class Transform(CurveTransform):
     ----------
     essential
         The real part to the left of which the integral diverges, judged from the tail.
-    memory
+    longest_lag
         The end of the span, or for an infinite one the point that has nine tenths of the weight before it.
     error
         Where the fit missed its tolerance, its error as a share of the integral of the function's size.
@@ -135,7 +135,7 @@ class Transform(CurveTransform):
         curve = _fitted(function, points, cut)
         super().__init__(curve, cut)
         bulk = self._right[np.argmax(np.cumsum(self._mass) >= 0.9 * self._mass.sum())]
-        self.memory, self.error = float(bulk if endless else points[-1]), curve.error
+        self.longest_lag, self.error = float(bulk if endless else points[-1]), curve.error
         if self.error > _DOUBTFUL:
             message = f"a kernel is too rough for its transform to be accurate beyond about {self.error:.0e}"
             warnings.warn(message, AccuracyWarning, stacklevel=2)

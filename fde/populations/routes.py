@@ -8,13 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fde.errors import ModelError
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.populations.run import Trajectory
 from fde.populations.start import started
 from fde.populations.structure import Structure
-
-Progress = Callable[[float], None]
-"""Called now and then with the share of the work done."""
 
 
 class Route(NamedTuple):

@@ -225,10 +225,12 @@ class Structure:
             *self.births,
             *(replace(b, source=twins[b.source]) for b in self.births if b.source in twins),
         ]
+        migrants = {c.name: c.recast(migrant=True).name for c in self.compartments if not c.migrant}
         totals = {
             name: replace(
                 total,
-                weights={twins[c]: w for c, w in total.weights.items() if c in twins} | {**total.weights},
+                weights={migrants[c]: w for c, w in total.weights.items() if c in migrants}
+                | {**total.weights},
             )
             for name, total in self.totals.items()
         }

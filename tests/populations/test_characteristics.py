@@ -281,7 +281,7 @@ def test_a_run_too_long_for_memory_is_refused():
 
 
 INTERRUPTED = """
-import sys, fde
+import os, sys, time, fde
 crowded = fde.Population("2*exp(-P)", 0.5, "exp(-a)")
 pairs = fde.Pairs("harmonic", pairing=2, initial="1.0*(a < 2)", fertility=1)
 tasks = [lambda: crowded.simulate((0, 1)), lambda: pairs.simulate((0, 1), rtol=1e-3)]
@@ -290,8 +290,9 @@ for task in tasks:
     task()
 for line in sys.stdin:
     try:
-        print("working", flush=True)
-        for _ in range(1000):
+        end = time.monotonic() + 60
+        os.write(1, b"working" + bytes([10]))
+        while time.monotonic() < end:
             tasks[int(line)]()
         print("never stopped", flush=True)
     except KeyboardInterrupt:

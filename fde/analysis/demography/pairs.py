@@ -135,7 +135,7 @@ class _Growth:
 
     rate: float
     essential: float = -math.inf
-    memory: float = 0.0
+    longest_lag: float = 0.0
 
     def matrix(self, z: ComplexArray) -> ComplexArray:
         return (z - self.rate)[:, None, None]

@@ -13,7 +13,7 @@ from fde.numerics.arrays import AnyArray
 from fde.numerics.laplace import Transform
 
 _MOST_MULTIPLES = 64  # of a common step, for neutral lags to count as commensurate
-# The bound on the roots is sought among these radii, in units of 1/memory, and then in one decade's parts.
+# The bound on the roots is sought among these radii, over the longest lag, and then in one decade's parts.
 _DECADES, _PARTS = np.geomspace(1e-12, 1e12, 25), np.linspace(0, 1 + 1e-9, 16)
 _LARGEST_EXPONENT = 600  # whose exponential leaves room below overflow
 _BETWEEN_SAMPLES = 1.05  # how much a maximum along a line may exceed the largest of its samples
@@ -25,7 +25,7 @@ class Kernel(Protocol):
     @property
     def essential(self) -> float: ...
     @property
-    def memory(self) -> float: ...
+    def longest_lag(self) -> float: ...
     def __call__(self, z: AnyArray) -> AnyArray: ...
     def bound(self, real: float, radius: AnyArray) -> AnyArray: ...
 
@@ -35,14 +35,14 @@ class Point:
     """A discrete delay."""
 
     weight: float
-    memory: float
+    longest_lag: float
     essential = -math.inf
 
     def __call__(self, z: AnyArray) -> AnyArray:
-        return self.weight * np.exp(-self.memory * z)
+        return self.weight * np.exp(-self.longest_lag * z)
 
     def bound(self, real: float, radius: AnyArray) -> AnyArray:
-        return np.full(radius.shape, abs(self.weight) * np.exp(-self.memory * real))
+        return np.full(radius.shape, abs(self.weight) * np.exp(-self.longest_lag * real))
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Gamma:
         return -self.decay
 
     @property
-    def memory(self) -> float:
+    def longest_lag(self) -> float:
         return self.start + ((self.power + 1) / self.decay if self.decay > 0 else 0.0)
 
     def _transform(self, shifted: AnyArray, z: AnyArray | float) -> AnyArray:
@@ -79,7 +79,7 @@ class Damped:
         self.transform = Transform(function, edges, 1e7 / decay if decay > 0 else 1e30)
         self.decay = decay
         self.essential = self.transform.essential - decay
-        self.memory = min(self.transform.memory, edges[-2] + 3 / decay if decay > 0 else math.inf)
+        self.longest_lag = min(self.transform.longest_lag, edges[-2] + 3 / decay if decay > 0 else math.inf)
 
     def __call__(self, z: AnyArray) -> AnyArray:
         return self.transform(z + self.decay)
@@ -110,13 +110,13 @@ class Characteristic:
     def __init__(self, size: int, order: int, entries: Sequence[Entry]) -> None:
         self.size, self.order = size, order
         self.entries = _in_loops(size, entries)
-        self.memory = max((entry.kernel.memory for entry in self.entries), default=0.0)
+        self.longest_lag = max((entry.kernel.longest_lag for entry in self.entries), default=0.0)
         self.present = np.zeros((size, size))
         self.others, leading = [], []
         for entry in self.entries:
             if isinstance(entry.kernel, Point) and entry.order == order:
                 leading.append((entry.row, entry.column, entry.kernel))
-            elif isinstance(entry.kernel, Point) and not entry.kernel.memory:
+            elif isinstance(entry.kernel, Point) and not entry.kernel.longest_lag:
                 self.present[entry.row, entry.column] += entry.kernel.weight
             else:
                 self.others.append(entry)
@@ -138,7 +138,7 @@ class Characteristic:
         if not (self.others or self.difference):
             return _spectral_radius(self.present).item()
         inverse = self.difference.inverse_bound(real) if self.difference else None
-        radii = _DECADES / (self.memory or 1.0)
+        radii = _DECADES / (self.longest_lag or 1.0)
         for _ in range(2):
             with np.errstate(all="ignore"):
                 (possible,) = np.nonzero(_spectral_radius(self._gain(real, radii, inverse)) >= 1)
@@ -190,10 +190,10 @@ class _Difference:
     """
 
     def __init__(self, size: int, points: Sequence[tuple[int, int, Point]]) -> None:
-        self.lags = np.unique([0.0, *(point.memory for _, _, point in points)])
+        self.lags = np.unique([0.0, *(point.longest_lag for _, _, point in points)])
         parts = np.zeros((len(self.lags), size, size))
         for row, column, point in points:
-            parts[np.searchsorted(self.lags, point.memory), row, column] += point.weight
+            parts[np.searchsorted(self.lags, point.longest_lag), row, column] += point.weight
         if np.linalg.cond(np.eye(size) - parts[0]) > 1e12:
             raise ModelError("the equations do not determine the present value at this equilibrium")
         self.present = np.linalg.inv(np.eye(size) - parts[0])

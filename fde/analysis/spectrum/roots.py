@@ -18,12 +18,12 @@ from fde.errors import AccuracyWarning, SolverError
 from fde.numerics.arrays import ComplexArray
 from fde.numerics.contours import Box, Unresolved, newton
 
-_MOST_WAVES = 2e5  # the greatest height of a search, in units of 1/memory
+_MOST_WAVES = 2e5  # the greatest height of a search, in units of 1/longest_lag
 _NEAREST = 1e-4  # how closely the essential spectrum is approached, relative to its distance from zero
 _AXIS = 1e-9  # a root this near the imaginary axis, relative to the model's rates, is on it
 _CHUNK = 2048  # matrices that are held at once
 # Roots favour round numbers, and one on an edge cannot be counted, so these four are not round.
-_MARGIN = 0.2371  # roots are watched from this far left of the axis, in units of 1/memory
+_MARGIN = 0.2371  # roots are watched from this far left of the axis, in units of 1/longest_lag
 _FIRST_EDGE, _FIRST_WIDTH = -0.0713, 0.3137  # of the first strip, relative to the model's rates
 _HEADROOM = 1.0731  # a box is this much higher than the bound on its roots
 _TOWARDS_ESSENTIAL = 0.3  # the share of the way to the essential spectrum that a margin may take
@@ -39,8 +39,8 @@ class Linearization(Protocol):
         """Δ is analytic, without poles, where Re λ is greater than this, which may be -inf."""
 
     @property
-    def memory(self) -> float:
-        """The longest lag or age that matters: Δ oscillates no faster than exp(-λ memory). 0 for an ODE."""
+    def longest_lag(self) -> float:
+        """The longest lag or age that matters: Δ oscillates no faster than exp(-λ lag). 0 for an ODE."""
 
     def matrix(self, z: ComplexArray) -> ComplexArray:
         """Δ at m points to the right of `essential`, with shape (m, n, n). It is real for real λ."""
@@ -58,11 +58,11 @@ class Spectrum:
 
     def __init__(self, linear: Linearization) -> None:
         self.linear, self.radius = linear, cache(linear.radius)
-        self.spacing = 1 / linear.memory if linear.memory > 0 else math.inf
+        self.spacing = 1 / linear.longest_lag if linear.longest_lag > 0 else math.inf
         edge = linear.essential
         probe = edge + max(edge, min(self.spacing, 1.0))
         if edge < 0:
-            probe = max(-_MARGIN * self.spacing, _TOWARDS_ESSENTIAL * edge) if linear.memory else 0.0
+            probe = max(-_MARGIN * self.spacing, _TOWARDS_ESSENTIAL * edge) if linear.longest_lag else 0.0
         rate = min(self.radius(probe) or math.inf, self.spacing)
         self.scale = rate if math.isfinite(rate) else 1.0
         self.axis = _AXIS * self.scale
@@ -108,7 +108,7 @@ class Spectrum:
         while True:
             box = self.box(left, 0.01 * min(step, left - self.linear.essential, right - left), right)
             yield box
-            if left <= self.floor or (not self.linear.memory and box.left < -box.top):
+            if left <= self.floor or (not self.linear.longest_lag and box.left < -box.top):
                 return
             right, step = box.left, 2 * step
             while True:
@@ -154,7 +154,7 @@ class Spectrum:
     @cached_property
     def margin(self) -> float:
         """How far left of the imaginary axis `near_axis` looks."""
-        unit = self.spacing if self.linear.memory else self.scale
+        unit = self.spacing if self.linear.longest_lag else self.scale
         margin = min(_MARGIN * unit, -_TOWARDS_ESSENTIAL * self.linear.essential)
         while margin > self.axis and self.height(-margin) > 100 * self.scale:
             if self.height(-margin) <= 4 * self.height(0.0):  # the margin is not what makes the box high

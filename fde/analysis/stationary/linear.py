@@ -73,7 +73,7 @@ class Characteristic:
         return self._cohort(0.0)
 
     @cached_property
-    def memory(self) -> float:
+    def longest_lag(self) -> float:
         cohort = self.steady if self.essential < 0 else self._cohort(2 * self.essential + 1e-3)
         axis = cohort.axis
         mass = np.abs(cohort.integrands * axis.weights).sum(axis=3)[..., : axis.panels].cumsum(axis=2)
@@ -131,13 +131,13 @@ class Characteristic:
             matrix = np.linalg.solve(rest, self._gathered(variation, real))
             return max(float(np.abs(np.linalg.eigvals(matrix)).max()), least)
 
-        radius, decaying = bound(variation), real * self.memory < -0.1
+        radius, decaying = bound(variation), real * self.longest_lag < -0.1
         if plane.panels(radius) <= (_FEW_PANELS if decaying else plane.most / 4):
             return radius
         # Far to the left, or with fast flows, V is much too large in the totals' columns. Their kernels are
         # smoothed by the ages of those present, so |λK| is measured instead, to well beyond the answer.
         most = min(0.6 * plane.most, _MOST_PANELS_LEFT) if decaying else plane.most
-        trial = max(2 / self.memory, abs(real), *(x for at, x in self._measured.items() if at >= real))
+        trial = max(2 / self.longest_lag, abs(real), *(x for at, x in self._measured.items() if at >= real))
         while plane.panels(min(_MEASURED[-1] * trial, 1.2 * radius)) <= most:
             if _MEASURED[-1] * trial >= radius:
                 return radius

@@ -13,12 +13,12 @@ import sympy as sp
 from fde.analysis.spectrum.characteristic import Characteristic, Damped, Entry, Gamma, Kernel, Point
 from fde.analysis.steady.integrals import evaluator
 from fde.analysis.steady.newton import converge, distinct
-from fde.analysis.steady.problem import Bounds, Params, SteadyProblem, Vector
+from fde.analysis.steady.problem import Bounds, SteadyProblem, Values
 from fde.equations.variation import Term, Variation, by_one_lag, with_lags
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import TIME, switches
 from fde.formulas.algebra import linear
-from fde.numerics.arrays import AnyArray
+from fde.numerics.arrays import AnyArray, Array
 from fde.recording import collected_warnings
 
 _STARTS = 400  # of Newton's method in one search, for two unknowns
@@ -31,7 +31,7 @@ _ON_A_BOUND = 1e-9  # a state that misses a bound by this share of it is kept
 class DelayProblem(SteadyProblem):
     """x' = equations for ``order`` 1, and x = equations for ``order`` 0. The unknowns are the variables."""
 
-    def __init__(self, equations: Mapping[str, sp.Expr], params: Params, order: int) -> None:
+    def __init__(self, equations: Mapping[str, sp.Expr], params: Values, order: int) -> None:
         self.names, self.params, self.order = tuple(equations), dict(params), order
         self._source = dict(equations)
         variation = Variation(self.names)
@@ -58,11 +58,11 @@ class DelayProblem(SteadyProblem):
     def __reduce__(self) -> tuple[Any, ...]:
         return DelayProblem, (self._source, self.params, self.order)
 
-    def _compile(self, exprs: Sequence[sp.Expr]) -> Callable[[AnyArray, Params], AnyArray]:
+    def _compile(self, exprs: Sequence[sp.Expr]) -> Callable[[AnyArray, Values], AnyArray]:
         """A function of states, in the last axis, and parameters that gives ``exprs`` in the last axis."""
         functions = [evaluator(expr, self._arguments) for expr in exprs]
 
-        def evaluate(x: AnyArray, params: Params) -> AnyArray:
+        def evaluate(x: AnyArray, params: Values) -> AnyArray:
             values, result = self._values(x, params), np.empty((*x.shape[:-1], len(functions)))
             for i, function in enumerate(functions):
                 result[..., i] = function(*values)
@@ -70,30 +70,30 @@ class DelayProblem(SteadyProblem):
 
         return evaluate
 
-    def _values(self, x: AnyArray, params: Params) -> list[Any]:
+    def _values(self, x: AnyArray, params: Values) -> list[Any]:
         try:
             return [*x.T, *(params[name] for name in self._used)]
         except KeyError as name:
             raise ModelError(f"the parameter {name} has no value; give it in params") from None
 
-    def _residual(self, x: AnyArray, params: Params) -> AnyArray:
+    def _residual(self, x: AnyArray, params: Values) -> AnyArray:
         return self._sides(x, params) - (0 if self.order else x)
 
-    def residual(self, x: Vector, params: Params) -> Vector:
+    def residual(self, x: Array, params: Values) -> Array:
         """Undefined where a delay that depends on the state would reach into the future."""
         return np.where((self._delays(x, params) < 0).any(), np.nan, self._residual(x, params))
 
-    def jacobian(self, x: Vector, params: Params) -> Vector:
+    def jacobian(self, x: Array, params: Values) -> Array:
         result = np.zeros((*x.shape, len(self.names))) - (0 if self.order else np.eye(len(self.names)))
         for (row, term), slope in zip(self._terms, self._slopes(x, params).T, strict=True):
             result[..., row, self.names.index(term.name)] += slope
         return result
 
-    def seeds(self, params: Params, bounds: Bounds) -> AnyArray:
+    def seeds(self, params: Values, bounds: Bounds) -> AnyArray:
         with collected_warnings(AccuracyWarning):  # about wild starts; one that matters recurs at the result
             return self._search(params, bounds)
 
-    def _search(self, params: Params, bounds: Bounds) -> AnyArray:
+    def _search(self, params: Values, bounds: Bounds) -> AnyArray:
         """Run Newton's method from a scatter of starts, and then from between and beside what it found."""
         size, random = len(self.names), np.random.default_rng(0)
         for lag, value in zip(self._lags, self._delays(np.zeros(size), params), strict=True):
@@ -114,7 +114,7 @@ class DelayProblem(SteadyProblem):
             starts = _near(found, random)
         return found[~self._vanishes(found, params)]
 
-    def _vanishes(self, points: AnyArray, params: Params) -> AnyArray:
+    def _vanishes(self, points: AnyArray, params: Values) -> AnyArray:
         """Whether an equation holds there only because it has underflowed, as x exp(-x) does far out."""
         with np.errstate(all="ignore"):
             flat = np.abs(self.jacobian(points, params)).max(axis=2, initial=0) < 1e-200
@@ -125,7 +125,7 @@ class DelayProblem(SteadyProblem):
                     fades |= (nearer > 0) & (nearer < 1e-100)
             return (flat & fades).any(axis=1) | ~np.isfinite(self._residual(points, params)).all(axis=1)
 
-    def _brackets(self, low: float, high: float, params: Params) -> AnyArray:
+    def _brackets(self, low: float, high: float, params: Values) -> AnyArray:
         """With one unknown, a fine scan shows every change of sign and every near miss."""
         powers = np.geomspace(1e-12, 1e15, 1500)
         scan: list[Any] = [-powers, powers, np.linspace(low, high, 2000) if math.isfinite(high - low) else []]
@@ -135,7 +135,7 @@ class DelayProblem(SteadyProblem):
         (dip,) = np.nonzero((np.abs(f[1:-1]) < np.abs(f[:-2])) & (np.abs(f[1:-1]) < np.abs(f[2:])))
         return np.concatenate([(x[change] + x[change + 1]) / 2, x[dip], x[dip + 2]])
 
-    def state(self, x: Vector, params: Params) -> dict[str, float]:
+    def state(self, x: Array, params: Values) -> dict[str, float]:
         return {name: float(value) + 0.0 for name, value in zip(self.names, x, strict=True)}
 
     @cached_property
@@ -145,7 +145,7 @@ class DelayProblem(SteadyProblem):
             (row, part, _KernelFormula(part, self._arguments)) for row, term in terms for part in _parts(term)
         ]
 
-    def linearize(self, x: Vector, params: Params) -> Characteristic:
+    def linearize(self, x: Array, params: Values) -> Characteristic:
         values, entries = self._values(x, params), []
         for row, term, formula in self._kernels:
             kernel = formula.kernel(values)
@@ -155,7 +155,7 @@ class DelayProblem(SteadyProblem):
             self._check_smooth(x, params)
         return Characteristic(len(x), self.order, entries)
 
-    def _check_smooth(self, x: Vector, params: Params) -> None:
+    def _check_smooth(self, x: Array, params: Values) -> None:
         """Compare the slopes with differences on both sides, which a switch at the equilibrium upsets."""
         steps = np.diag(1e-7 * (np.abs(x) + 1e-3 * (np.abs(x).max() or 1.0)))
         exact, here = self.jacobian(x, params), self._residual(x, params)

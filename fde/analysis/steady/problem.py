@@ -16,8 +16,6 @@ from fde.pickling import Picklable
 
 Values = Mapping[str, float]  # the values of parameters
 Bounds = Mapping[str, Span]
-Vector = Array
-Params = Values
 
 _DIFFERENCE = 1e-6  # a relative step near the cube root of the precision, as suits second order
 

@@ -23,7 +23,7 @@ from fde.numerics.piecewise import Curve
 from fde.numerics.sampling import find_breaks, thorough_fit
 from fde.numerics.tails import NEGLIGIBLE, tail_end
 from fde.solvers.options import Options
-from fde.solvers.volterra.memories import Convolution, Recomputed
+from fde.solvers.volterra.functionals import Convolution, Recomputed
 from fde.solvers.volterra.stepper import Past
 
 _Part = Callable[[list[Array]], Array]  # a part of a formula, from the values of the names that it may hold

@@ -15,7 +15,7 @@ from fde.formulas import TIME, External, bind, breaks, vectorized
 from fde.numerics.mesh import middles
 from fde.numerics.panels import GAUSS
 from fde.solvers.compiled.callbacks import FUNCTION
-from fde.solvers.compiled.model import Integral, Model, Outside
+from fde.solvers.compiled.model import CompiledModel, Integral, Outside
 from fde.solvers.compiled.workspace import Doubles, Workspace
 from fde.solvers.options import Options
 
@@ -29,7 +29,7 @@ _SEEN = 0.01  # a rule that finds a part's mass to this share sees all that the 
 _MANY_BREAKS = 40  # among more, a scan of the whole range may pass some by
 
 
-def bound_model(program: Program, params: Mapping[str, float], options: Options) -> Model:
+def bound_model(program: Program, params: Mapping[str, float], options: Options) -> CompiledModel:
     """The model for one run."""
     t0, t1 = options.t0, options.t1
     values = tuple((x.name, params[x.name]) for x in list(program.slots)[: len(program.parameters)])
@@ -48,7 +48,7 @@ def bound_model(program: Program, params: Mapping[str, float], options: Options)
     timed = [node for node in program.externals if program.timed(node)]
     if program.scanned or timed:
         jumps += _zeros(frozenset([*_as_switches(program.scanned), *timed]), TIME, values, t0, t1)
-    return Model(
+    return CompiledModel(
         names=tuple(program.equations),
         rhs=program.rhs,
         watch=program.watch,

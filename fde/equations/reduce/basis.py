@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from fde.equations.reduce.exponentials import Kernel, Term, add, derivative, gather, neat, value
-from fde.equations.reduce.pieces import Grid, written
+from fde.equations.reduce.exponentials import ExpPolynomial, Term, add, derivative, gather, neat, value
+from fde.equations.reduce.pieces import SymbolicMesh, written
 from fde.errors import NotReducible
 
 MAX_STATES = 1_000
@@ -24,14 +24,14 @@ class Atom(NamedTuple):
 Weight = dict[Atom, sp.Expr]
 
 
-def weight_of(source: Hashable, kernels: list[Kernel]) -> Weight:
+def weight_of(source: Hashable, kernels: list[ExpPolynomial]) -> Weight:
     """The weight that is one kernel on each interval."""
     return {Atom(source, i, term): c for i, kernel in enumerate(kernels) for term, c in kernel.items()}
 
 
-def pieces_of(weight: Weight) -> dict[tuple[Hashable, int], Kernel]:
+def pieces_of(weight: Weight) -> dict[tuple[Hashable, int], ExpPolynomial]:
     """The kernels of a weight, by source and interval."""
-    pieces: dict[tuple[Hashable, int], Kernel] = defaultdict(dict)
+    pieces: dict[tuple[Hashable, int], ExpPolynomial] = defaultdict(dict)
     for atom, c in weight.items():
         pieces[atom.source, atom.piece][atom.term] = c
     return dict(pieces)
@@ -43,7 +43,7 @@ def slope(weight: Weight) -> Weight:
     return {Atom(*where, term): c for where, kernel in pieces for term, c in derivative(kernel).items()}
 
 
-def jumps(weight: Weight, grid: Grid) -> dict[tuple[Hashable, int], sp.Expr]:
+def jumps(weight: Weight, grid: SymbolicMesh) -> dict[tuple[Hashable, int], sp.Expr]:
     """How much a weight rises at each edge, by source and edge. It is zero outside the grid."""
     items = []
     for (source, i), kernel in pieces_of(weight).items():
@@ -52,7 +52,7 @@ def jumps(weight: Weight, grid: Grid) -> dict[tuple[Hashable, int], sp.Expr]:
     return {key: neat(jump) for key, jump in gather(items).items()}
 
 
-def branches(weight: Weight, grid: Grid) -> dict[Hashable, list[sp.Expr]]:
+def branches(weight: Weight, grid: SymbolicMesh) -> dict[Hashable, list[sp.Expr]]:
     """For each source, the weight's formula on each interval."""
     formulas: dict[Hashable, list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(grid))
     for (source, i), kernel in pieces_of(weight).items():

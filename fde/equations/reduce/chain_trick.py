@@ -29,7 +29,7 @@ from fde.equations.reduce.derivation import (
     unused,
 )
 from fde.equations.reduce.exponentials import add, integral, neat
-from fde.equations.reduce.pieces import Grid, with_powers
+from fde.equations.reduce.pieces import SymbolicMesh, with_powers
 from fde.errors import NotReducible
 from fde.formulas import TIME, names_in, switches
 from fde.formulas.algebra import linear, outermost, separate
@@ -117,14 +117,14 @@ class _Chains:
         )
         kernels = [use.kernel for use in uses]
         with _naming(uses[0].node):
-            grid = Grid(kernels, self.lag, lower, sp.oo if growing else upper, self.params)
+            grid = SymbolicMesh(kernels, self.lag, lower, sp.oo if growing else upper, self.params)
             if not 0 <= grid.points[0] <= grid.points[-1]:
                 raise NotReducible("its lags must rise from zero or above")
             if growing and lower != 0 and any(map(switches, kernels)):
                 raise NotReducible("put its shortest lag in the kernel, and start from 0")
         for node, kernel, outside in uses:
             with _naming(node):
-                pieces = grid.kernels(kernel)
+                pieces = grid.expanded(kernel)
                 if inside == 1 and not growing:
                     total = neat(add(*(integral(k, *grid.edges[i : i + 2]) for i, k in enumerate(pieces))))
                 else:
@@ -219,7 +219,11 @@ def derivation_steps(original: Mapping[str, sp.Expr], reduced: ReducedEquations)
         Step(
             "Assumptions", "Each kernel is piecewise an exponential polynomial.", model + reduced.conditions
         ),
-        Step("Kernel", "Each exponent gives a chain of integrals, closed under differentiation.", integrals),
+        Step(
+            "Kernel",
+            "Each exponent gives a chain of integrals, closed under differentiation.",
+            integrals,
+        ),
         Step("Reduced system", "Each jump of a kernel leaves a discrete delay.", rates(reduced.equations)),
         Step("Initial data", start, [equation(*item) for item in reduced.formulas.items()]),
         characteristic(reduced.equations, note if reduced.has_windows else ""),

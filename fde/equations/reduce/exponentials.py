@@ -43,7 +43,7 @@ class Term:
         return x**self.power * sp.exp(self.rate * x) * (sp.sin if self.sine else sp.cos)(self.frequency * x)
 
 
-Kernel = dict[Term, sp.Expr]
+ExpPolynomial = dict[Term, sp.Expr]
 
 
 @lru_cache(maxsize=16384)
@@ -123,7 +123,7 @@ def _wave(power: int, rate: sp.Expr, frequency: sp.Expr, sine: bool, c: sp.Expr)
     return Term(power, rate, frequency, sine), c
 
 
-def multiply(first: Kernel, second: Kernel) -> Kernel:
+def multiply(first: ExpPolynomial, second: ExpPolynomial) -> ExpPolynomial:
     """The product of two kernels."""
     left, right = ([(term, x) for term, c in k.items() for x in sp.Add.make_args(c)] for k in (first, second))
     if len(left) * len(right) > MAX_TERMS:
@@ -144,7 +144,7 @@ def multiply(first: Kernel, second: Kernel) -> Kernel:
     return gather(items)
 
 
-def derivative(kernel: Kernel) -> Kernel:
+def derivative(kernel: ExpPolynomial) -> ExpPolynomial:
     """The derivative of a kernel."""
     items = []
     for term, c in kernel.items():
@@ -156,7 +156,7 @@ def derivative(kernel: Kernel) -> Kernel:
     return gather(items)
 
 
-def antiderivative(kernel: Kernel) -> Kernel:
+def antiderivative(kernel: ExpPolynomial) -> ExpPolynomial:
     """An antiderivative, by parts. A symbolic rate is taken not to be zero."""
     done: list[tuple[Term, sp.Expr]] = []
     while kernel:
@@ -176,12 +176,12 @@ def antiderivative(kernel: Kernel) -> Kernel:
     return gather(done)
 
 
-def value(kernel: Kernel, x: sp.Expr) -> sp.Expr:
+def value(kernel: ExpPolynomial, x: sp.Expr) -> sp.Expr:
     """The kernel at ``x``. At infinity it is taken to have died out."""
     return sp.S.Zero if x == sp.oo else add(*(add(c * term.at(x)) for term, c in kernel.items()))
 
 
-def integral(kernel: Kernel, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
+def integral(kernel: ExpPolynomial, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
     """The definite integral."""
     if upper == sp.oo and any(term.rate.is_number and term.rate >= 0 for term in kernel):
         raise NotReducible("its integral to infinity does not converge")
@@ -189,7 +189,7 @@ def integral(kernel: Kernel, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
     return add(value(primitive, upper), -value(primitive, lower))
 
 
-def expand(expr: sp.Expr, x: sp.Symbol) -> Kernel:
+def expand(expr: sp.Expr, x: sp.Symbol) -> ExpPolynomial:
     """Write a formula without branches as a kernel in ``x``, or raise `NotReducible` naming the obstacle."""
     if not expr.has(x):
         return gather([(ONE, expr)])
@@ -198,7 +198,7 @@ def expand(expr: sp.Expr, x: sp.Symbol) -> Kernel:
     if expr.is_Add:
         return gather(item for arg in expr.args for item in expand(arg, x).items())
     if expr.is_Mul:
-        product: Kernel = {ONE: sp.S.One}
+        product: ExpPolynomial = {ONE: sp.S.One}
         for arg in expr.args:
             product = multiply(product, expand(arg, x))
         return product
@@ -220,7 +220,7 @@ def expand(expr: sp.Expr, x: sp.Symbol) -> Kernel:
     raise NotReducible(f"{expr} is not a sum of terms c*{x}**k*exp(r*{x}), with sines and cosines")
 
 
-def _elementary(function: type, slope: sp.Expr, offset: sp.Expr) -> Kernel:
+def _elementary(function: type, slope: sp.Expr, offset: sp.Expr) -> ExpPolynomial:
     if function is sp.exp:
         return {Term(0, slope): sp.exp(offset)}
     if function in (sp.sinh, sp.cosh):

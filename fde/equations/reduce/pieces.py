@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.reduce.exponentials import Kernel, Term, expand, neat
+from fde.equations.reduce.exponentials import ExpPolynomial, Term, expand, neat
 from fde.errors import NotReducible
 from fde.formulas import External, Table, as_piecewise, bind, breaks, switches, vectorized
 from fde.formulas.algebra import linear
@@ -19,7 +19,7 @@ _DRAWS = 4_000  # of stand-in values for symbolic breaks, among which to find th
 _INSIDE = 0.618  # the share of a piece at which its branch is read: off the round numbers where ties lie
 
 
-class Grid:
+class SymbolicMesh:
     """The intervals of ``x`` on which none of some formulas changes branch.
 
     Breaks may be symbolic. Those without a value in ``params`` are put in the order that the formulas
@@ -150,7 +150,7 @@ class Grid:
 
         return pick(expr)
 
-    def kernels(self, expr: sp.Expr) -> list[Kernel]:
+    def expanded(self, expr: sp.Expr) -> list[ExpPolynomial]:
         """A formula as one kernel on each interval."""
         return [expand(self.branch(expr, piece), self.x) for piece in range(len(self))]
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde.equations.reduce.added import ReducedEquations, integral_of
-from fde.equations.reduce.anchors import Check, solve_anchored
-from fde.equations.stepping import event_calls, model_of, step_through
+from fde.equations.reduce.drift import Check, solve_in_stretches
+from fde.equations.stepping import model_of, step_through
 from fde.errors import AccuracyWarning, SolverError
 from fde.formulas import TIME, bind, breaks, vectorized
 from fde.inputs import slack
@@ -39,7 +39,9 @@ def solve_reduced(
     try:
         if reduced.formulas or reduced.has_windows:
             length, tolerance = options.t1 - options.t0, _DRIFT * options.rtol
-            solution, drift = solve_anchored(run.advance, run.check, run.start, run.stops, length, tolerance)
+            solution, drift = solve_in_stretches(
+                run.advance, run.check, run.start, run.stops, length, tolerance
+            )
         else:
             solution, drift = run.advance(options.t0, options.t1, run.start, []), 0.0
     except SolverError as error:
@@ -63,7 +65,7 @@ def _keep_what_was_asked(solution: Solution, options: Options) -> None:
 
 
 class _ReducedRun:
-    """What `solve_anchored` needs: the ``start``, the ``stops``, `advance` and `check`."""
+    """What `solve_in_stretches` needs: the ``start``, the ``stops``, `advance` and `check`."""
 
     def __init__(
         self,
@@ -151,11 +153,9 @@ class _ReducedRun:
     def _events(self, earlier: list[Solution]) -> list[Callable[..., float]]:
         """The user's events, which see the original unknowns and count their firings across stretches."""
         events = []
-        for i, (given, call) in enumerate(
-            zip(self.options.events or (), event_calls(self.options), strict=True)
-        ):
+        for i, given in enumerate(self.options.events or ()):
             fired = sum(len(part.t_events[i]) for part in earlier if part.t_events)
-            event = self._seeing_own(call)
+            event = self._seeing_own(given)
             event.direction = getattr(given, "direction", 0)
             event.terminal = max((getattr(given, "terminal", 0) or 0) - fired, 0)
             action = getattr(given, "action", None)

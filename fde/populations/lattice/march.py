@@ -1,7 +1,7 @@
 """One run on one lattice."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,6 +10,7 @@ import sympy as sp
 
 from fde.errors import ModelError, SolverError
 from fde.formulas import TIME, vectorized
+from fde.inputs import Progress
 from fde.numerics.arrays import Array
 from fde.populations.guards import require_memory
 from fde.populations.lattice.exchange import Flows, Harmonic
@@ -78,7 +79,7 @@ class March:
         record = 2 * self.steps * ages * self.layout.count
         require_memory(MASS_BYTES * masses + 8 * record, f"a lattice with the step {self.step:.3g}")
 
-    def run(self, progress: Callable[[float], None]) -> Level:
+    def run(self, progress: Progress) -> Level:
         with np.errstate(all="ignore"):
             start, _ = self._record(-1)
             records = []

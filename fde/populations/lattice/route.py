@@ -1,13 +1,13 @@
 """Refines the lattice until the extrapolation meets the tolerance, or the work allowed is spent."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.populations.guards import Snapshot, require_memory, warn_if_negative
 from fde.populations.lattice.accuracy import DEPTH, Judge
 from fde.populations.lattice.layout import BUDGET, MASS_BYTES, Layout, finer
@@ -15,7 +15,6 @@ from fde.populations.lattice.march import Failure, Level, March
 from fde.populations.lattice.trajectory import LatticeTrajectory
 from fde.populations.structure import Structure
 
-Progress = Callable[[float], None]
 # While it is cheap, refinement goes on at least so far: coarser lattices may all miss a narrow feature, and
 # densities are interpolated within triangles, which need more points than totals do.
 _FEWEST_STEPS, _FEWEST_TO_A_PIECE = 48, 12

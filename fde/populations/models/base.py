@@ -12,10 +12,10 @@ from sympy import sstr
 from fde import inputs
 from fde.errors import AccuracyWarning, ModelError, SolverError, interruptible
 from fde.formulas import AGE, Parameters, Params, Rate
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.pickling import Picklable
 from fde.populations.checks import check_values
-from fde.populations.routes import CHARACTERISTICS, RENEWAL, ROUTES, Progress, Route, require_support
+from fde.populations.routes import CHARACTERISTICS, RENEWAL, ROUTES, Route, require_support
 from fde.populations.run import Run, Trajectory
 from fde.populations.structure import VARIABLES, Structure
 

@@ -9,8 +9,16 @@ import numpy as np
 import sympy as sp
 
 from fde.equations.reduce.basis import Atom, Weight, branches
-from fde.equations.reduce.exponentials import Kernel, add, antiderivative, expand, integral, neat, value
-from fde.equations.reduce.pieces import Grid, written
+from fde.equations.reduce.exponentials import (
+    ExpPolynomial,
+    add,
+    antiderivative,
+    expand,
+    integral,
+    neat,
+    value,
+)
+from fde.equations.reduce.pieces import SymbolicMesh, written
 from fde.errors import ModelError, NotReducible
 from fde.formulas import AGE, TIME, External, Table, bind, breaks, names_in, vectorized
 from fde.populations.integrals import over_ages
@@ -37,7 +45,7 @@ class Forcing:
     def __init__(self, form: Form, end: float | None) -> None:
         self.form, self.end, self.numeric = form, end, end is not None
         self.conditions: list[sp.Basic] = []
-        self._grids: dict[sp.Expr, Grid | None] = {}
+        self._grids: dict[sp.Expr, SymbolicMesh | None] = {}
         self._curves: dict[str, sp.Expr] = {}
         self.unbounded = any(map(self._is_unbounded, form.structure.names))
         self.apart = self.numeric and (self.unbounded or self._starts_singular())
@@ -123,11 +131,11 @@ class Forcing:
             density += survival * sp.Integral(arriving, (x, 0, AGE))
         return density
 
-    def _finer(self, profile: sp.Expr) -> Grid | None:
+    def _finer(self, profile: sp.Expr) -> SymbolicMesh | None:
         if profile not in self._grids:
             grid = self.form.grid
             try:
-                finer = Grid([profile], AGE, ZERO, grid.edges[-1], grid.values, grid.edges)
+                finer = SymbolicMesh([profile], AGE, ZERO, grid.edges[-1], grid.values, grid.edges)
                 self.conditions += finer.conditions
             except NotReducible:
                 finer = None
@@ -149,7 +157,7 @@ class Forcing:
             if formula != 0:
                 yield formula, finer.edges[same[0]], finer.edges[same[-1] + 1]
 
-    def _usable(self, formula: sp.Expr, reach: sp.Expr) -> Kernel:
+    def _usable(self, formula: sp.Expr, reach: sp.Expr) -> ExpPolynomial:
         """The terms of a formula, if their integral over a range of this length is a good closed form."""
         terms = expanded(formula)
         exponents = (term.rate + sp.I * term.frequency for term in terms)

@@ -14,7 +14,7 @@ from fde.equations.reduce.basis import Atom, Weight
 from fde.equations.reduce.derivation import unused
 from fde.equations.reduce.exponentials import ONE as CONSTANT
 from fde.equations.reduce.exponentials import add, neat
-from fde.equations.reduce.pieces import Grid, with_powers
+from fde.equations.reduce.pieces import SymbolicMesh, with_powers
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, names_in
 from fde.formulas.algebra import separate
@@ -176,7 +176,7 @@ class Form:
         tops = list(dict.fromkeys(c.max_age for c in self.compartments.values()))
         top = tops[0] if len(tops) == 1 else sp.oo
         with blame("the rates"):
-            self.grid = Grid(profiles, AGE, ZERO, top, self.params, tops)
+            self.grid = SymbolicMesh(profiles, AGE, ZERO, top, self.params, tops)
         if self.grid.points[-1] < sp.oo or len(self.grid) > 1:
             self._add_relays(moves, profiles)
         self.conditions += self.grid.conditions
@@ -219,10 +219,10 @@ class Form:
             ends, extra = self.grid.edges, [p for relays in self.relays.values() for _, p, _ in relays]
             tops = [c.max_age for c in self.compartments.values()]
             with blame("migration"):
-                finer = Grid([*profiles, *extra], AGE, ZERO, ends[-1], self.params, tops)
+                finer = SymbolicMesh([*profiles, *extra], AGE, ZERO, ends[-1], self.params, tops)
                 cuts = [neat(b - e) for b in ends if b != sp.oo for e in finer.edges[1:] if e != sp.oo]
                 cuts = [x for x in cuts if finer.number(x) > 0]
-                self.grid = Grid([], AGE, ZERO, ends[-1], finer.values, [*finer.edges, *cuts])
+                self.grid = SymbolicMesh([], AGE, ZERO, ends[-1], finer.values, [*finer.edges, *cuts])
 
     def _confine_pairs(self) -> None:
         """There are no pairs below the youngest age at which they form or are given."""

@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from fde.equations.reduce.derivation import unused
-from fde.equations.reduce.pieces import Grid
+from fde.equations.reduce.pieces import SymbolicMesh
 from fde.errors import NotReducible
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, External, breaks, names_in, vectorized
 from fde.formulas.algebra import separate
@@ -137,10 +137,10 @@ class _Marginal:
         return found.value.reshape(arrays[0].shape)
 
 
-def vanishes_below(initial: sp.Expr, grid: Grid, edge: int) -> bool:
+def vanishes_below(initial: sp.Expr, grid: SymbolicMesh, edge: int) -> bool:
     """Whether an initial density is zero at all ages below an edge of the grid."""
     try:
-        young = Grid([initial], AGE, ZERO, grid.edges[edge], grid.values)
+        young = SymbolicMesh([initial], AGE, ZERO, grid.edges[edge], grid.values)
         return all(young.branch(initial, i) == 0 for i in range(len(young)))
     except NotReducible:
         density = by_age(initial)

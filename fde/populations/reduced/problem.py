@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.equations.reduce.anchors import Check, solve_anchored
 from fde.equations.reduce.basis import branches
+from fde.equations.reduce.drift import Check, solve_in_stretches
 from fde.equations.system import System
 from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, breaks, vectorized
@@ -119,7 +119,7 @@ class Problem:
         """One run at one tolerance. The `SolvedSystem` so far goes with a `SolverError`."""
         each = _Stretches(self, tolerance)
         try:
-            solution, drift = solve_anchored(
+            solution, drift = solve_in_stretches(
                 each.advance, each.check, self.first, (0, self.end), self.end, _DRIFT * tolerance
             )
         except SolverError as error:

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fde.equations.reduce.exponentials import neat
 from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, names_in, vectorized
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.numerics.arrays import Array
 from fde.populations.guards import Snapshot, bad_rate, warn_if_negative
 from fde.populations.integrals import UNDERSTATED, warn_if_inexact
@@ -20,7 +20,6 @@ from fde.populations.reduced.form import Form
 from fde.populations.reduced.pairs import HIS_PAIRS, PAIRS
 from fde.populations.reduced.problem import EMPTY, Problem, SolvedSystem
 from fde.populations.reduced.steps import Reduction
-from fde.populations.routes import Progress
 from fde.populations.run import Trajectory
 from fde.populations.start import started
 from fde.populations.structure import ZERO, Structure

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from fde.equations.reduce.exponentials import Kernel, add, expand, neat, probe
-from fde.equations.reduce.pieces import Grid, written
+from fde.equations.reduce.exponentials import ExpPolynomial, add, expand, neat, probe
+from fde.equations.reduce.pieces import SymbolicMesh, written
 from fde.errors import NotReducible
 from fde.formulas import AGE
 from fde.formulas.algebra import MAX_DEGREE
@@ -30,7 +30,7 @@ class Decline(NamedTuple):
     reach: int
 
 
-def decline(c: Compartment, mortality: sp.Expr, grid: Grid) -> Decline:
+def decline(c: Compartment, mortality: sp.Expr, grid: SymbolicMesh) -> Decline:
     """Split the survival of a compartment whose mortality by age alone is ``mortality``."""
     levels, shapes = [ZERO] * len(grid), [ZERO] * len(grid)
     moved, carried = ZERO, ONE  # the hazard so far moved out of c.survival, and the mortality's shape so far
@@ -49,7 +49,7 @@ def decline(c: Compartment, mortality: sp.Expr, grid: Grid) -> Decline:
     return Decline(levels, shapes, len(grid))
 
 
-def _without_slowest(terms: Kernel, left: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+def _without_slowest(terms: ExpPolynomial, left: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """The slowest decay among some terms, if that can be told, and their sum without it from an age on."""
     rates = [term.rate for term in terms]
     comparable = all(x.is_number for x in rates) or len(set(rates)) == 1
@@ -83,7 +83,7 @@ def _integrated(mortality: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     raise NotReducible(f"the survival that {mortality} gives is not a sum of terms c*a**k*exp(r*a)")
 
 
-def expanded(formula: sp.Expr) -> Kernel:
+def expanded(formula: sp.Expr) -> ExpPolynomial:
     """A formula in age as a sum of terms c*a**k*exp(r*a), after cancelling a denominator if it has one."""
     try:
         return expand(formula, AGE)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fde.errors import ModelError
+from fde.inputs import Progress
 from fde.numerics.adapt import fit
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
@@ -17,10 +18,9 @@ from fde.numerics.piecewise import Curve
 from fde.populations.indexed import Indexed, Link
 from fde.populations.renewal.cohorts import Cohorts, Weight
 from fde.populations.renewal.profiles import FLOOR, ROUNDING, differences, profile
-from fde.populations.routes import Progress
 from fde.populations.structure import Structure
 from fde.populations.survival import with_hazards
-from fde.solvers.volterra.memories import Convolution
+from fde.solvers.volterra.functionals import Convolution
 from fde.solvers.volterra.stepper import Equation, Past, Stepper
 
 # Breaking points past this order, or past this count, are left to the step size control.

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fde.errors import ModelError, SolverError
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, merged
 from fde.numerics.piecewise import Curve
@@ -17,7 +17,6 @@ from fde.populations.renewal.births import Births
 from fde.populations.renewal.cohorts import Cohorts, Weight
 from fde.populations.renewal.life import BESIDE
 from fde.populations.renewal.profiles import profile
-from fde.populations.routes import Progress
 from fde.populations.run import Trajectory
 from fde.populations.structure import Structure
 from fde.solvers.volterra.stepper import Past

@@ -1,11 +1,11 @@
 """Choosing the slabs: as long as the tolerance allows, and ending where the solution is not smooth."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fde.errors import ModelError, SolverError
+from fde.inputs import Progress
 from fde.numerics.arrays import Array
 from fde.populations.guards import require_memory
 from fde.populations.slabs.ages import Density
@@ -25,9 +25,7 @@ _LABOURED = 14  # after so many iterations, a longer slab would not converge
 _CALM = 12  # slabs without a refusal, after which the weakest kinks are passed over again
 
 
-def march(
-    layout: Layout, order: int, tol: float, guide: Array | None, report: Callable[[float], None]
-) -> Slabs:
+def march(layout: Layout, order: int, tol: float, guide: Array | None, report: Progress) -> Slabs:
     """Run over the span. ``guide`` holds the slabs of an earlier run, which are tried first."""
     run = Slabs(layout, order, tol)
     chooser, buffers = _Chooser(layout, guide), Buffers()

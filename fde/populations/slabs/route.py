@@ -8,13 +8,12 @@ so the order is high without a common grid. A second run of higher order measure
 
 import math
 import warnings
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from fde.errors import AccuracyWarning, SolverError
-from fde.inputs import Span
+from fde.inputs import Progress, Span
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between
 from fde.populations.guards import warn_if_negative
@@ -32,7 +31,7 @@ _HIGHEST_ORDER = 12
 _NOISE = 1e-2  # of the tolerance: a density is held to its own size, so its error is least where it is zero
 
 
-def solve(structure: Structure, t_span: Span, rtol: float, progress: Callable[[float], None] | None) -> Slabs:
+def solve(structure: Structure, t_span: Span, rtol: float, progress: Progress | None) -> Slabs:
     """Follow a structure over ``t_span``; the result's ``error`` says how near to ``rtol`` it came."""
     layout = _layout(structure, t_span)
     tol = max(min(rtol, _LOOSEST), _TIGHTEST)

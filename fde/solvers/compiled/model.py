@@ -40,7 +40,7 @@ class Outside:
 
 
 @dataclass(frozen=True)
-class Model:
+class CompiledModel:
     """A compiled right side with values for its parameters. Functions are given by their addresses."""
 
     names: tuple[str, ...]
@@ -57,7 +57,7 @@ class Model:
     outside: Sequence[Outside]
 
 
-def install(w: Workspace, model: Model, callbacks: Callbacks, options: Options) -> None:
+def install(w: Workspace, model: CompiledModel, callbacks: Callbacks, options: Options) -> None:
     """Put into the workspace everything that the model's own code reads."""
     w.n, w.rhs, w.watch, w.constants = len(model.names), model.rhs, model.watch, model.constants
     w.rtol, w.time_scale, w.inexact = options.rtol, max(abs(options.t0), TINY**2), math.inf

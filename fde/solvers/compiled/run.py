@@ -13,7 +13,7 @@ from fde.solvers.compiled import workspace as codes
 from fde.solvers.compiled.callbacks import Callbacks
 from fde.solvers.compiled.explicit import WORK_ROWS
 from fde.solvers.compiled.history import connect
-from fde.solvers.compiled.model import Model, install
+from fde.solvers.compiled.model import CompiledModel, install
 from fde.solvers.compiled.record import Dense, rearrange
 from fde.solvers.compiled.schedule import earliest_lookup, make_room, schedule
 from fde.solvers.compiled.steppers import STEPPERS
@@ -41,7 +41,7 @@ _CAUSES = {
 }
 
 
-def solve(model: Model, options: Options, method: str, *_: object) -> Solution:
+def solve(model: CompiledModel, options: Options, method: str) -> Solution:
     """Solve by one of `STEPPERS`, or "auto"."""
     forgets = not options.dense_output and options.t_eval is not None
     try:
@@ -51,7 +51,7 @@ def solve(model: Model, options: Options, method: str, *_: object) -> Solution:
 
 
 class _Run:
-    def __init__(self, model: Model, options: Options, method: str, forgets: bool) -> None:
+    def __init__(self, model: CompiledModel, options: Options, method: str, forgets: bool) -> None:
         self.model, self.options, self.forgets = model, options, forgets
         self.w = w = Workspace()
         self.callbacks = Callbacks(w)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fde.numerics.breaking import deepest_order
 from fde.solvers.compiled.callbacks import FUNCTION, Callbacks
-from fde.solvers.compiled.model import Model
+from fde.solvers.compiled.model import CompiledModel
 from fde.solvers.compiled.workspace import SMOOTH, Doubles, Integers, Workspace
 
 _SPARE = 64  # places in the heap and among the marks, beyond those needed
@@ -21,7 +21,7 @@ def earliest_lookup(w: Workspace, callbacks: Callbacks) -> float:
     return float(np.nanmin(w.signals, where=w.moving == 1, initial=w.t0))
 
 
-def schedule(w: Workspace, model: Model, seeds: Mapping[float, int], order: int) -> None:
+def schedule(w: Workspace, model: CompiledModel, seeds: Mapping[float, int], order: int) -> None:
     """Schedule the known breaking points for a method of this order, and prepare to watch the signals."""
     t0, t1, gains = w.t0, w.t1, dict[float, int]()
     for delay, gain in zip(model.delays, model.smoothing, strict=True):

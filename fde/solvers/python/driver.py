@@ -138,10 +138,6 @@ def solve_dde(
     return solution
 
 
-def _adapted(event: Callable[..., Any], *_: object) -> Callable[..., Any]:
-    return event
-
-
 def _delays(delays: Any, args: tuple[Any, ...], t0: float) -> tuple[list[float], list[Delay]]:
     if delays is None:
         return [], []

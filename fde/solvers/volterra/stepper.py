@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from fde.errors import ModelError, SolverError
+from fde.inputs import Progress
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import resolution
 from fde.numerics.panels import EXTEND, GAUSS, ORDER, POINTS, TAIL, rounding
@@ -110,7 +111,7 @@ class Stepper:
         guess: Array,
         first_step: float,
         max_step: float = math.inf,
-        progress: Callable[[float], None] | None = None,
+        progress: Progress | None = None,
     ) -> None:
         """Go to the last of ``breaks``, or raise `SolverError` with the steps so far left in ``past``."""
         start = t = float(self.past.edges[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from fde.errors import SolverError
 from fde.solvers.compiled.callbacks import FUNCTION, Callbacks
-from fde.solvers.compiled.model import Model, install
+from fde.solvers.compiled.model import CompiledModel, install
 from fde.solvers.compiled.workspace import DERIVATIVE, Doubles, Workspace
 from fde.solvers.history import HistoryLike
 from fde.solvers.options import Options
@@ -22,7 +22,7 @@ _INT, _REAL = ctypes.c_int64, ctypes.c_double
 
 
 def solve_by(
-    method: str, model: Model, options: Options, history: HistoryLike, given: dict[str, Any]
+    method: str, model: CompiledModel, options: Options, history: HistoryLike, given: dict[str, Any]
 ) -> Solution:
     """Solve by one of `solve_dde`'s methods. ``given`` holds the options that it takes as they are."""
     handover = _Handover(model, options)
@@ -48,7 +48,7 @@ def solve_by(
 class _Handover:
     """``fun`` and ``delays`` for `solve_dde`. The model's lookups go to the ``past`` it is given."""
 
-    def __init__(self, model: Model, options: Options) -> None:
+    def __init__(self, model: CompiledModel, options: Options) -> None:
         self._w = w = Workspace()
         self.callbacks = Callbacks(w)
         install(w, model, self.callbacks, options)

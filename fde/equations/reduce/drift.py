@@ -36,7 +36,7 @@ class Check(NamedTuple):
     lost: float = 0.0
 
 
-def solve_anchored(
+def solve_in_stretches(
     advance: Callable[[float, float, Check, list[Solution]], Solution],
     check: Callable[[Solution], Check],
     start: Check,
