@@ -15,6 +15,8 @@ from .errors import NegativeDensityWarning as NegativeDensityWarning
 from .errors import NotReducible as NotReducible
 from .errors import SolverError as SolverError
 from .formulas.convert import Rate as Rate
+from .formulas.data import Series as Series
+from .formulas.data import series as series
 from .formulas.parameters import Params as Params
 from .formulas.table import Table as Table
 from .io.model_file import ModelFile as ModelFile

@@ -11,7 +11,9 @@ Conventions that the rest of the package relies on:
 
 from fde.formulas.breaks import breaks
 from fde.formulas.convert import Rate, bind, formula, names_in
+from fde.formulas.data import Series
 from fde.formulas.external import External, expand_tables
+from fde.formulas.features import features
 from fde.formulas.numeric import vectorized
 from fde.formulas.parameters import Parameters, Params, check_params, require_values
 from fde.formulas.parser import parse
@@ -28,12 +30,14 @@ __all__ = [
     "Parameters",
     "Params",
     "Rate",
+    "Series",
     "Table",
     "as_piecewise",
     "bind",
     "breaks",
     "check_params",
     "expand_tables",
+    "features",
     "formula",
     "names_in",
     "parse",

@@ -12,13 +12,14 @@ from sympy.core.function import AppliedUndef
 
 from fde.errors import ModelError
 from fde.formulas.callables.reading import from_callable
+from fde.formulas.data import Series
 from fde.formulas.external import External
 from fde.formulas.parser import normalize, parse
 from fde.formulas.symbols import AGE, TIME
 from fde.formulas.table import Table
 
-Rate: TypeAlias = float | str | sp.Expr | Table | Callable[..., ArrayLike]
-"""A function as users give it: a number, a formula, a sympy expression, a table or a Python function."""
+Rate: TypeAlias = float | str | sp.Expr | Table | Series | Callable[..., ArrayLike]
+"""A function as users give it: a number, formula, sympy expression, table, series or Python function."""
 
 
 def formula(value: Any, what: str, *, states: Collection[str] = (), default: sp.Symbol = AGE) -> sp.Expr:
@@ -50,6 +51,8 @@ def formula(value: Any, what: str, *, states: Collection[str] = (), default: sp.
         if not (by_age or by_time):
             return formula(value.values[0, 0], what)
         return External.of(value, value.name, AGE if by_age else sp.S.Zero, TIME if by_time else sp.S.Zero)
+    if isinstance(value, Series):
+        return External.of(value, value.name, TIME)
     if callable(value):
         return from_callable(value, what, default)
     raise ModelError(

@@ -7,6 +7,7 @@ from uuid import uuid4
 
 import sympy as sp
 
+from fde.formulas.data import Series
 from fde.formulas.table import Table
 
 
@@ -65,13 +66,15 @@ class External(sp.Function):
         return True
 
     def fdiff(self, argindex: int = 2) -> sp.Expr:
-        """Differentiate between the breaks: exactly for a table, by differences otherwise."""
+        """Differentiate between the breaks: exactly for a table or a series, by differences otherwise."""
         i, function = argindex - 2, self.function
         if isinstance(function, Table):
             if i == 1 or not function.slopes.any():
                 return sp.S.Zero
             slope = Table(function.ages, function.values * function.slopes, function.periods, function.slopes)
             return External.of(slope, f"d_{self.args[0].label}", *self.arguments)
+        if isinstance(function, Series):
+            return External.of(function.differentiated(), f"d_{self.args[0].label}", *self.arguments)
         x = self.arguments[i]
         step = sp.Float(2.0**-13) * sp.sqrt(x**2 + sp.Float(0.01))
 
@@ -102,4 +105,6 @@ def expand_tables(expr: sp.Expr) -> sp.Expr:
 @lru_cache(maxsize=4096)
 def is_opaque(*exprs: sp.Expr) -> bool:
     """Whether any holds a Python function, which may hide breaks."""
-    return any(not isinstance(node.function, Table) for expr in exprs for node in expr.atoms(External))
+    return any(
+        not isinstance(node.function, Table | Series) for expr in exprs for node in expr.atoms(External)
+    )

@@ -97,11 +97,11 @@ def _build(expr: sp.Basic, slots: dict[sp.Expr, int], what: str) -> _Node:
     if expr.func in _FOLDS:
         fold = _FOLDS[expr.func]
         return lambda values: reduce(fold, [part(values) for part in parts])
-    function = _numeric(expr, what)
+    function = function_of(expr, what)
     return lambda values: function(*[part(values) for part in parts])
 
 
-def _numeric(node: sp.Basic, what: str) -> Callable[..., Any]:
+def function_of(node: sp.Basic, what: str = "formula") -> Callable[..., Any]:
     """The function of arrays that one node applies to its arguments."""
     if isinstance(node, External):
         return node.function
