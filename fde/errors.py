@@ -1,5 +1,6 @@
 """The ways in which fde refuses, stops or warns."""
 
+import signal
 import sys
 import threading
 from _thread import interrupt_main
@@ -39,33 +40,45 @@ class NegativeDensityWarning(UserWarning):
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Let Ctrl-C through as itself, and at once, in code that compiles or runs compiled loops."""
-    usual, repeats = sys.unraisablehook, []
+    if threading.current_thread() is not threading.main_thread():  # no signal reaches it
+        yield
+        return
+    handler, hook = signal.getsignal(signal.SIGINT), sys.unraisablehook
+    pressed, repeats = [], []
+
+    def note(number: int, frame: Any) -> None:
+        pressed.append(number)
+        raise KeyboardInterrupt
 
     def repeat_if_lost(lost: Any) -> None:  # as it is when met in one of LLVM's callbacks
-        if lost.exc_type is KeyboardInterrupt:
-            repeats.append(threading.Timer(_CALLBACK_SECONDS, interrupt_main))
-            repeats[-1].start()
-        else:
-            usual(lost)
+        if lost.exc_type is not KeyboardInterrupt:
+            return hook(lost)
+        repeats.append(threading.Timer(_CALLBACK_SECONDS, interrupt_main))
+        repeats[-1].start()
 
-    if in_main_thread := threading.current_thread() is threading.main_thread():
-        sys.unraisablehook = repeat_if_lost
     try:
+        if handler is signal.default_int_handler:
+            signal.signal(signal.SIGINT, note)
+        sys.unraisablehook = repeat_if_lost
         yield
-    except SystemError as error:  # how it arrives when met while a compiled loop returns
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__ or cause.__context__
-        if isinstance(cause, KeyboardInterrupt):
+    except Exception as error:  # numba makes a SystemError of it, and NumPy at times a TypeError
+        if pressed or _began_as_interrupt(error):
             raise KeyboardInterrupt from None
         raise
     finally:
-        if in_main_thread:
-            sys.unraisablehook = usual
+        if handler is signal.default_int_handler:
+            signal.signal(signal.SIGINT, handler)
+        sys.unraisablehook = hook
         for timer in repeats:
             timer.cancel()
-    if repeats:
+    if pressed or repeats:
         raise KeyboardInterrupt
+
+
+def _began_as_interrupt(error: BaseException | None) -> bool:
+    while isinstance(error, SystemError):
+        error = error.__cause__ or error.__context__
+    return isinstance(error, KeyboardInterrupt)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

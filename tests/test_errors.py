@@ -1,3 +1,4 @@
+import signal
 import time
 
 import pytest
@@ -24,3 +25,12 @@ def test_an_interrupt_that_python_drops_is_repeated():
             waited += 1
             time.sleep(0.01)
     assert waited < 3000
+
+
+def test_an_interrupt_that_a_library_turns_into_another_error_comes_out():
+    with pytest.raises(KeyboardInterrupt), interruptible():
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise TypeError("as NumPy does while it compares records") from None
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

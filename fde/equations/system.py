@@ -20,6 +20,7 @@ from fde.equations.reduce.solve import solve_reduced
 from fde.equations.stepping import STEPPERS, model_of, program_of, step_through
 from fde.errors import ModelError
 from fde.formulas import TIME, Params, bind
+from fde.formulas.lags import read_by
 from fde.inputs import Span, mapping
 from fde.solvers.solution import Solution, selected
 
@@ -30,7 +31,8 @@ class System(Equations):
     Parameters
     ----------
     equations
-        The right side for each state. ``x`` is the present value, ``x(t - tau)`` an earlier one and
+        The right side for each state, under the key ``x``, ``x'`` or ``dx/dt``. The key ``x''`` makes the
+        states ``x`` and ``x'``. On the right ``x`` is the present value, ``x(t - tau)`` an earlier one and
         ``x'(t - tau)`` an earlier derivative. A delay may depend on time and on the state, and an
         ``Integral`` may run over any part of the past.
     params
@@ -53,6 +55,7 @@ class System(Equations):
     """
 
     _EXAMPLE = '{"x": "-x(t - 1)"}'
+    _BARE_ORDER = 1
 
     @property
     def delays(self) -> tuple[sp.Expr, ...]:
@@ -60,7 +63,7 @@ class System(Equations):
         found: set[sp.Expr] = set()
         for right in self.equations.values():
             variables = {x for integral in right.atoms(sp.Integral) for x in integral.variables}
-            pasts = [past for past in right.atoms(AppliedUndef) if past.name.rstrip("'") in self.names]
+            pasts = [past for past in right.atoms(AppliedUndef) if read_by(past, self.names)[0] in self.names]
             found |= {sp.expand_mul(TIME - past.args[0]) for past in pasts if not past.has(*variables)}
         return tuple(
             sorted(found, key=lambda delay: (float(delay), "") if delay.is_number else (math.inf, str(delay)))

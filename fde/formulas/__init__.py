@@ -10,7 +10,7 @@ Conventions that the rest of the package relies on:
 """
 
 from fde.formulas.breaks import breaks
-from fde.formulas.convert import Rate, bind, formula, names_in
+from fde.formulas.convert import Rate, bind, formula, names_in, renamed
 from fde.formulas.data import Series
 from fde.formulas.external import External, expand_tables
 from fde.formulas.features import features
@@ -41,6 +41,7 @@ __all__ = [
     "formula",
     "names_in",
     "parse",
+    "renamed",
     "require_values",
     "switches",
     "vectorized",

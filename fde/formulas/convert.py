@@ -76,6 +76,15 @@ def names_in(*exprs: sp.Basic) -> set[str]:
     return {x.name for expr in exprs for x in expr.free_symbols | expr.atoms(AppliedUndef)}
 
 
+def renamed(expr: sp.Expr, names: Mapping[str, str]) -> sp.Expr:
+    """``expr`` with some symbols and functions under new names."""
+    if expr.is_Number:
+        return expr
+    expr = expr.xreplace({s: sp.Symbol(names[s.name]) for s in expr.free_symbols if s.name in names})
+    calls = [f for f in expr.atoms(AppliedUndef) if f.name in names]
+    return expr.xreplace({f: sp.Function(names[f.name])(*f.args) for f in calls})
+
+
 def bind(expr: sp.Expr, params: Mapping[str, float]) -> sp.Expr:
     """Put the parameters' values into ``expr``. Names without a value stay."""
     known = {s: params[s.name] for s in expr.free_symbols if s.name in params}

@@ -1,5 +1,6 @@
 """The one normal form of an integral over the past, in which the variable counts back in time."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import sympy as sp
@@ -80,6 +81,13 @@ def in_lags(integral: sp.Integral, lag: sp.Symbol | None = None) -> LagIntegral:
             continue
         return written._replace(origin=time.offset) if time.slope == -1 else written._in_lag_of(time)
     return written
+
+
+def read_by(past: sp.Expr, states: Collection[str]) -> tuple[str, int]:
+    """The state that a lookup reads, and the order of its derivative. ``x'`` may itself be a state."""
+    if past.name in states or not past.name.endswith("'"):
+        return past.name, 0
+    return past.name[:-1], 1
 
 
 def _lookups(expr: sp.Expr, variable: sp.Symbol) -> list[sp.Expr]:

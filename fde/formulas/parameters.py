@@ -1,6 +1,7 @@
 """The one way in which every class of model gives meanings to the names in its formulas."""
 
 import math
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
@@ -12,10 +13,11 @@ from sympy.core.function import AppliedUndef
 
 from fde import inputs
 from fde.errors import ModelError, suggestion
-from fde.formulas.convert import Rate, formula, names_in
+from fde.formulas.convert import Rate, formula, names_in, renamed
 from fde.formulas.external import External
 from fde.formulas.functions import BY_NAME
 from fde.formulas.parser import CONSTANTS, normalize, parse
+from fde.formulas.slips import hint_for_names
 from fde.formulas.symbols import AGE, TIME
 from fde.formulas.table import Table
 
@@ -88,10 +90,11 @@ class Parameters:
         """Whether the two differ in their numbers alone, so that every formula reads the same with either."""
         same = all(other.definitions.get(name) == value for name, value in self.definitions.items())
         constants = (self.hiding ^ other.hiding) & CONSTANTS.keys()
-        return same and len(self.definitions) == len(other.definitions) and not constants
+        respelled = any(not name.isascii() for name in self.numbers.keys() ^ other.numbers.keys())
+        return same and len(self.definitions) == len(other.definitions) and not constants and not respelled
 
     def check_changes(
-        self, changes: Params | None, used: Collection[str], exprs: Iterable[sp.Expr] = ()
+        self, changes: Params | None, used: Collection[str], exprs: Collection[sp.Expr] = ()
     ) -> None:
         """Raise if a change is to a name that is not a parameter, not ``used``, and in no formula."""
         known = {*self.numbers, *self.definitions, *used}
@@ -101,19 +104,41 @@ class Parameters:
         changed = self.updated(changes)
         known |= names_in(*exprs, *(x for x in changed.definitions.values() if isinstance(x, sp.Expr)))
         known |= changed.definitions.keys() & BY_NAME.keys()
+        known |= {name for name, value in CONSTANTS.items() if any(expr.has(value) for expr in exprs)}
         known -= {*self.states, TIME.name, self.default.name}
-        inputs.require_known(names, sorted(known), "params: the model has no parameter")
+        folded = set(map(_fold, known))
+        strange = [name for name in names if _fold(name) not in folded]
+        inputs.require_known(strange, sorted(known), "params: the model has no parameter")
 
     def expand(self, expr: sp.Expr) -> sp.Expr:
         """``expr`` with each defined name replaced by its meaning, and ``name(x)`` by its value at x."""
+        expr = self._respelled(expr)
         for name in self._order:
             if name in names_in(expr):
                 expr = self._with_meaning(expr, name)
         return expr
 
+    def _respelled(self, expr: sp.Expr) -> sp.Expr:
+        """With each name spelled as its parameter or state is, where only a look-alike such as µ differs."""
+        own = {
+            _fold(name): name
+            for name in [*self.numbers, *self.definitions, *self.states]
+            if not name.isascii()
+        }
+        if not own:
+            return expr
+        return renamed(expr, {name: own[_fold(name)] for name in names_in(expr) if _fold(name) in own})
+
+    @property
+    def rewrites(self) -> bool:
+        """Whether `expand` may change a formula."""
+        return bool(self.definitions) or not all(map(str.isascii, self.numbers))
+
     def _with_meaning(self, expr: sp.Expr, name: str) -> sp.Expr:
         if expr.has(sp.Symbol(name)):
-            expr = expr.subs(sp.Symbol(name), formula(self.definitions[name], name, default=self.default))
+            expr = expr.subs(
+                sp.Symbol(name), self._respelled(formula(self.definitions[name], name, default=self.default))
+            )
         calls = sp.Function(name)
         return normalize(
             expr.replace(lambda node: node.func == calls, lambda call: self._at(name, *call.args))
@@ -156,6 +181,10 @@ class Parameters:
         return definition.xreplace({x: sp.Dummy(x.name) for x in clashes}).subs(variables[0], argument)
 
 
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)
+
+
 def _number(value: Any, name: str) -> float:
     try:
         number = float(parse(value, f"params[{name!r}]") if isinstance(value, str) else value)
@@ -178,7 +207,9 @@ def require_values(needed: Iterable[str], valued: Collection[str], others: Itera
     """Raise if a name that is ``needed`` has no value. It may be a slip for another, or ``others``."""
     missing = sorted(set(needed) - set(valued))
     if missing:
+        slip = hint_for_names(missing)
+        hint = f" {slip}" if slip else suggestion(missing[0], [*others, *valued])
         raise ModelError(
             f"unknown name {', '.join(map(repr, missing))}: give the missing parameter in params, "
-            f"or correct the spelling.{suggestion(missing[0], [*others, *valued])}"
+            f"or correct the spelling.{hint}"
         )

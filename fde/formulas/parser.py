@@ -14,6 +14,7 @@ from sympy.logic.boolalg import Boolean
 
 from fde.errors import ModelError
 from fde.formulas.functions import BY_NAME
+from fde.formulas.slips import hint_for_text
 from fde.formulas.symbols import AGE, TIME
 from fde.recording import collected_warnings
 
@@ -32,7 +33,22 @@ _RELATIONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.
 _PRODUCTS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Mod: sp.Mod}
 # Letters that stand in for what Python's grammar would reject.
 _LAMBDA, _PRIME = "ǁlambda", "ǁprime"
-_SPELLING = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3"})
+_SPELLING = str.maketrans(
+    {
+        "^": "**",
+        "−": "-",
+        "–": "-",
+        "×": "*",
+        "·": "*",
+        "²": "**2",
+        "³": "**3",
+        "′": "'",
+        "’": "'",
+        "″": "''",
+        "≤": "<=",
+        "≥": ">=",
+    }
+)
 
 
 class _Refusal(Exception):
@@ -51,33 +67,48 @@ def parse(text: str, what: str = "formula", states: Collection[str] = ()) -> sp.
         raise ModelError(f"{what}: cannot read {shown!r}: {refusal}") from None
 
 
+def plain_spelling(text: str) -> str:
+    """With typeset signs, and ``^``, as a keyboard and Python have them."""
+    return " ".join(text.translate(_SPELLING).split())
+
+
 @lru_cache(maxsize=1024)
 def _parse(text: str, states: frozenset[str]) -> sp.Expr:
     if len(text) > MAX_LENGTH:
         raise _Refusal(f"it is longer than {MAX_LENGTH:,} characters; put long data in a table")
     if "#" in text:
         raise _Refusal("'#' is not allowed")
-    source = re.sub(r"\blambda\b", _LAMBDA, " ".join(text.translate(_SPELLING).split()))
-    source = re.sub(r"(?<=\w)'(?=\()", _PRIME, source)
+    source = re.sub(r"\blambda\b", _LAMBDA, plain_spelling(text))
+    source = re.sub(r"(?<=\w)'+", lambda primes: _PRIME * len(primes[0]), source)
     if not source:
         raise _Refusal("it is empty")
     try:
         with collected_warnings():  # of Python's grammar, which are nothing to a formula
             tree = ast.parse(source, mode="eval")
-        return normalize(_Reader(states).number(tree.body, 0))
+        if not text.isascii():
+            _restore_spelling(tree, source)
+        return normalize(_Reader(states, plain_spelling(text)).number(tree.body, 0))
     except SyntaxError as error:
-        raise _Refusal(f"{error.msg.split('.')[0]} (products need a *, as in 2*a)") from None
+        raise _Refusal(hint_for_text(plain_spelling(text)) or error.msg.split(".")[0]) from None
     except (RecursionError, MemoryError):
         raise _Refusal(f"it is nested more than {MAX_NESTING} deep") from None
     except (TypeError, ValueError, ArithmeticError, NotImplementedError) as error:
         raise _Refusal(" ".join(str(error).split()) or "it cannot be evaluated") from None
 
 
+def _restore_spelling(tree: ast.AST, source: str) -> None:
+    """Undo Python's turning of look-alikes, such as the keyboard's µ, into other letters."""
+    typed = source.encode()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = typed[node.col_offset : node.end_col_offset].decode()
+
+
 def normalize(expr: sp.Expr) -> sp.Expr:
     """Write ``x(t)`` as ``x``, and derivatives of past values with the function ``x'``."""
     for node in expr.atoms(sp.Derivative):
         inner = node.expr
-        if isinstance(inner, AppliedUndef) and node.variables == (TIME,):
+        if isinstance(inner, AppliedUndef) and node.variables == (TIME,) and len(inner.args) == 1:
             (when,) = inner.args
             expr = expr.xreplace({node: sp.Function(inner.name + "'")(when) * when.diff(TIME)})
     if any(map(_is_extreme, expr.atoms(sp.Float))):
@@ -125,8 +156,8 @@ def _checked(expr: Any) -> Any:
 
 
 class _Reader:
-    def __init__(self, states: frozenset[str]) -> None:
-        self.states = states
+    def __init__(self, states: frozenset[str], source: str) -> None:
+        self.states, self.source = states, source
 
     def number(self, node: ast.expr, depth: int) -> sp.Expr:
         value = self.read(node, depth)
@@ -184,15 +215,14 @@ class _Reader:
                 return self.call(name, node.args, depth)
         if isinstance(node, ast.Tuple):
             raise _Refusal("a comma is out of place; decimals take a point, as in 0.5")
-        shown = ast.unparse(node).replace(_LAMBDA, "lambda")[:40]
-        raise _Refusal(
-            f"{shown!r} is not allowed; use numbers, names, arithmetic and functions such as exp(a)"
-        )
+        text = ast.unparse(node).replace(_LAMBDA, "lambda").replace(_PRIME, "'")
+        hint = hint_for_text(self.source) or "use numbers, names, arithmetic and functions such as exp(a)"
+        raise _Refusal(f"{text[:40]!r} is not allowed; {hint}")
 
     def name(self, name: str) -> sp.Expr:
         if name in CONSTANTS and name not in self.states:
             return CONSTANTS[name]
-        if name == "nan":
+        if name == "nan" and name not in self.states:
             raise _Refusal("it is NaN")
         return sp.Symbol(_spelled(name))
 
@@ -217,6 +247,8 @@ class _Reader:
         return result
 
     def call(self, name: str, nodes: list[ast.expr], depth: int) -> Any:
+        if _spelled(name) in self.states and nodes:
+            return sp.Function(_spelled(name))(*(self.number(node, depth) for node in nodes))
         if name in _LOGIC:
             return _LOGIC[name](*(self.condition(node, depth) for node in nodes))
         if name == "Piecewise":
@@ -238,9 +270,9 @@ class _Reader:
         return self.function(name, args)
 
     def function(self, name: str, args: list[sp.Expr]) -> sp.Expr:
-        if name == "gamma" and name not in self.states and not any(map(_varies, args)):
+        if name == "gamma" and not any(map(_varies, args)):
             name = "Gamma"
-        if name in self.states or name not in BY_NAME:
+        if name not in BY_NAME:
             return sp.Function(_spelled(name))(*args)
         if name in ("Gamma", "factorial") and args[0].is_number and abs(args[0]) > _MAX_FACTORIAL:
             raise _Refusal("a number in it is too large")

@@ -43,6 +43,7 @@ def fit(
     terms: int = ORDER - 2,
     pooled: bool = False,
     pointwise: bool = False,
+    close_poles: bool = False,
     cut: float = 0.5,
     most: int = MOST_PANELS,
 ) -> Curve:
@@ -61,10 +62,14 @@ def fit(
         Whether the components along the first axis are computed from each other, and share their rounding.
     pointwise
         Around a jump or a singularity, demand the values themselves and not just their integral.
+    close_poles
+        End a pole on an edge with a narrow panel that has the right integral. The caller must then use the
+        curve's values there, and not the function's.
     cut, most
         The share of its width at which a panel is split, and the limit on the panels of one generation.
     """
-    panels = Panels(lambda x, _: function(x), edges[:-1], edges[1:], np.zeros(edges.size - 1, int), terms)
+    rows = np.zeros(edges.size - 1, int)
+    panels = Panels(lambda x, _: function(x), edges[:-1], edges[1:], rows, terms, close_poles)
     least = np.asarray(atol, float)[..., None] + _UNDERFLOW
     smooth_depth = _SMOOTH_DEPTH * (ORDER - 2) // terms  # a lower order needs more halvings
     peak, finished, complete = np.zeros(()), [], True
@@ -177,7 +182,7 @@ def _batch(function: Callable[[Array, Index], Array], edges: Array, rtol: Array,
     """The values, sizes and errors of some integrals, stacked."""
     count, columns = edges.shape
     row, column = np.nonzero(is_wide(edges[:, :-1], edges[:, 1:]))
-    panels = Panels(function, edges[row, column], edges[row, column + 1], row)
+    panels = Panels(function, edges[row, column], edges[row, column + 1], row, close_poles=True)
     most = MOST_PANELS + ORDER * row.size
     settled = np.zeros((3, *panels.misfit.shape[:-1], count))
     while True:

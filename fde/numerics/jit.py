@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import pickle
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.sigutils import normalize_signature
@@ -76,8 +78,27 @@ def c_function(*arguments: Any) -> Callable[[Callable[..., Any]], CFunction]:
     return lambda function: CFunction(function, arguments)
 
 
+class _Checksummed:
+    """numba's files, with a hash beside the machine code, since running damaged code would be a crash."""
+
+    def __init__(self, files: Any) -> None:
+        self._files, self.flush = files, files.flush
+
+    def save(self, key: Any, data: Any) -> None:
+        stored = serialize.dumps(data)
+        self._files.save(key, (hashlib.sha256(stored).digest(), stored))
+
+    def load(self, key: Any) -> Any:
+        digest, stored = self._files.load(key) or (None, b"")
+        return pickle.loads(stored) if digest == hashlib.sha256(stored).digest() else None
+
+
 class _ForgivingCache(FunctionCache):
     """A damaged file or a full disk costs a compilation, and nothing else."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _Checksummed(self._cache_file)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -23,7 +23,11 @@ TAIL = GAUSS.coefficients[-2:].T  # two coefficients, since one vanishes for an 
 
 _EPSILON = float(np.finfo(float).eps)
 _POSITION_ERROR = 8 * _EPSILON  # of a point that was computed, and then shifted by a lag or a start
-_DEEPEST = 500  # halvings; a singularity at zero like s**-0.9 then has all but 1e-15 of its integral
+_DEEPEST = 500  # halvings, which only a singularity at zero can use up
+# Beside a pole, a power law holds to about a panel's width, and the points to rounding over that width.
+_POLE_WIDTH, _POLE_FIT = 1e-8, 1e-6
+_POLE_DEPTH, _POLE_DEPTH_AT_ZERO = 8, 60
+_WEAKEST_POLE = 0.55  # for a lower power, halving is the more accurate
 
 
 @cache
@@ -66,9 +70,10 @@ class Panels:
         right: Array,
         row: Index,
         terms: int = ORDER - 2,
+        close_poles: bool = False,
         depth: int = 0,
     ) -> None:
-        self._function, self._terms = function, terms
+        self._function, self._terms, self._closes_poles = function, terms, close_poles
         self.left, self.right, self.row, self.depth = left, right, row, depth
         self.width = right - left
         self._position = np.abs(left) + self.width
@@ -82,6 +87,31 @@ class Panels:
                 misfit = np.where(np.isfinite(misfit), misfit, np.where(np.isfinite(inside), inside, 0))
             self.misfit = misfit
             self.excess = np.fmax(misfit - rounding(self.values, self._position, self.width), 0)
+            if close_poles and depth >= _POLE_DEPTH:
+                self._close_poles()
+
+    def _close_poles(self) -> None:
+        """Give a narrow panel the integral of the power law that it follows, if that is a pole at one end.
+
+        Halving cannot: a twentieth of the integral of (1 - x)**-0.9 lies within rounding of 1.
+        """
+        narrow = (self.width < _POLE_WIDTH * self._position) | (self.depth >= _POLE_DEPTH_AT_ZERO)
+        if not narrow.any():
+            return
+        points, width = self._points()[:, :ORDER], self.width[:, None]
+        for distances in (points - self.left[:, None], self.right[:, None] - points):
+            with np.errstate(all="ignore"):
+                logs, shares = np.log(self.values / self.values[..., :1]), np.log(distances / width)
+                power = (logs[..., -4] - logs[..., 3]) / (shares[:, 3] - shares[:, -4])
+                levels = logs + power[..., None] * shares
+                departure = np.ptp(levels[..., 1:-1], axis=-1)
+                mean = self.values[..., 0] * np.exp(levels[..., ORDER // 2]) / (1 - power)
+                pole = (
+                    narrow & (departure < _POLE_FIT) & (power > _WEAKEST_POLE) & (power < 1 - 100 * _POLE_FIT)
+                )
+                factor = np.where(pole, mean / (self.values @ WEIGHTS), 1)
+                self.values, self.excess = self.values * factor[..., None], np.where(pole, 0, self.excess)
+                self.misfit = np.where(pole, np.abs(mean) * departure / (1 - power), self.misfit)
 
     def _points(self) -> Array:
         left, right = self.left[:, None], self.right[:, None]
@@ -99,4 +129,5 @@ class Panels:
         left, right, row = self.left[chosen], self.right[chosen], self.row[chosen]
         middle = left + cut * (right - left)
         lefts, rights = np.concatenate([left, middle]), np.concatenate([middle, right])
-        return Panels(self._function, lefts, rights, np.concatenate([row, row]), self._terms, self.depth + 1)
+        rows = np.concatenate([row, row])
+        return Panels(self._function, lefts, rights, rows, self._terms, self._closes_poles, self.depth + 1)

@@ -32,9 +32,10 @@ def thorough_fit(
     floor: float,
     terms: int = ORDER - 2,
     most: int = MOST_PANELS,
+    close_poles: bool = False,
 ) -> Curve:
     """`fit`, done again if a dense sample shows a feature that fell between the nodes."""
-    curve = fit(function, edges, rtol, floor, terms=terms, most=most)
+    curve = fit(function, edges, rtol, floor, terms=terms, most=most, close_poles=close_poles)
     x = edges[0] + (edges[-1] - edges[0]) * _CHECKED
     values = np.nan_to_num(function(x), posinf=0, neginf=0).reshape(-1, x.size)
     with np.errstate(invalid="ignore"):
@@ -43,7 +44,7 @@ def thorough_fit(
     if not missed.size:
         return curve
     finer = distinct(np.append(edges, missed[:: 1 + missed.size // _MOST_NEW_EDGES]), edges[0], edges[-1])
-    return fit(function, finer, rtol, floor, terms=terms, most=most)
+    return fit(function, finer, rtol, floor, terms=terms, most=most, close_poles=close_poles)
 
 
 class Breaks(NamedTuple):

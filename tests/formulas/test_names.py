@@ -84,7 +84,8 @@ def test_a_name_keeps_its_delay_and_wins_over_a_builtin(right, params):
     np.testing.assert_allclose([early(5)[0], late(5)[0]], 19 / 120, rtol=1e-7)
 
 
-def test_a_number_changed_in_place_is_used():
-    system = fde.System({"x": "r*x"}, {"r": 1})
-    system.params["r"] = 2
+@pytest.mark.parametrize(("before", "after"), [(1, 2), ("t", 2), (1, "4*t")])
+def test_a_parameter_changed_in_place_is_used(before, after):
+    system = fde.System({"x": "r*x"}, {"r": before})
+    system.params["r"] = after
     assert system.solve((0, 1), 1.0)(1)[0] == pytest.approx(math.exp(2), rel=1e-5)

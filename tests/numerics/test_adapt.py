@@ -52,14 +52,28 @@ def test_an_integral_meets_its_tolerance(function, edges, exact):
 @pytest.mark.parametrize(
     ("function", "exact"),
     [
-        (lambda x: (1 - x) ** -0.9, 10),  # a twentieth of it lies within rounding of the end
+        (lambda x: np.abs(x - 1 / 3) ** -0.9, 10 * ((1 / 3) ** 0.1 + (2 / 3) ** 0.1)),  # a pole on no edge
         (lambda x: np.sin(1e7 * x), (1 - math.cos(1e7)) / 1e7),
-        (lambda x: x**-0.99, 100),
     ],
 )
 def test_an_integral_that_misses_says_by_how_much(function, exact):
     found = integrate(function, [0, 1], 1e-12)
     assert 1e-9 < abs(found.value - exact) < 3 * found.error
+
+
+@pytest.mark.parametrize("power", [0.6, 0.9, 0.99])
+@pytest.mark.parametrize("pole", [0, 1.3, 2020])
+def test_a_pole_on_an_edge_is_integrated(power, pole):
+    def function(x):
+        return np.abs(x - pole) ** -power * (1 + (x - pole))
+
+    edges, exact = pole + np.array([-1.0, 0, 1]), 2 / (1 - power)
+    found = integrate(function, edges, 1e-12)
+    assert abs(found.value - exact) < 1e-11 * exact + 3 * found.error < 1e-2 * exact
+    assert found.value == pytest.approx(exact, rel=1e-6 * max(pole, 1))
+    assert fit(function, edges, 1e-12, close_poles=True).integrated()(edges[-1]) == pytest.approx(
+        exact, rel=1e-6 * max(pole, 1)
+    )
 
 
 @pytest.mark.parametrize("function", [np.ones_like, np.exp, lambda x: 1 / (1 + x)])

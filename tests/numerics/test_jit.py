@@ -54,6 +54,10 @@ def test_damaged_files_and_changed_imports_are_compiled_afresh(package):
         for path in files:
             path.write_bytes(path.read_bytes()[:40])
         assert run(package) == ["6.0", "5.0", "0"]
+    for path in package.rglob("*.nbc"):
+        stored = path.read_bytes()
+        path.write_bytes(stored[:500] + bytes(500) + stored[1000:])
+    assert run(package) == ["6.0", "5.0", "0"]
     assert run(package) == ["6.0", "5.0", "1"]
     (package / "factor.py").write_text("FACTOR = 4.0")
     assert run(package) == ["8.0", "6.0", "0"]

@@ -5,11 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import sympy as sp
-from sympy.core.function import AppliedUndef
-
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, Parameters, Params, Rate
+from fde.formulas import AGE, Parameters, Params, Rate, renamed
 from fde.populations.models.arguments import with_totals
 from fde.populations.models.base import Model
 from fde.populations.models.population import Population
@@ -77,15 +74,6 @@ def side_by_side(
             totals[local[key]] = replace(total, weights={placed[c].name: w for c, w in total.weights.items()})
         parts[name] = tuple(c.name for c in placed.values())
     return Structure(tuple(compartments), tuple(births), (), totals, parts), values
-
-
-def renamed(expr: sp.Expr, names: Mapping[str, str]) -> sp.Expr:
-    """``expr`` with some symbols and functions under new names."""
-    if expr.is_Number:
-        return expr
-    expr = expr.xreplace({s: sp.Symbol(names[s.name]) for s in expr.free_symbols if s.name in names})
-    calls = [f for f in expr.atoms(AppliedUndef) if f.name in names]
-    return expr.xreplace({f: sp.Function(names[f.name])(*f.args) for f in calls})
 
 
 def check_parts_named(model: Model, kind: str) -> None:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import sympy as sp
 
 from fde.errors import ModelError
-from fde.formulas import Params, Rate
+from fde.formulas import Params, Rate, renamed
 from fde.inputs import mapping, require_known
 from fde.populations.models.arguments import read, with_totals
 from fde.populations.models.base import Model
-from fde.populations.models.community import check_parts_named, renamed, side_by_side
+from fde.populations.models.community import check_parts_named, side_by_side
 from fde.populations.models.population import Population
 from fde.populations.structure import ONE, Birth, Flow, Structure
 
