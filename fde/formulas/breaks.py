@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -12,10 +12,11 @@ from sympy.core.function import AppliedUndef
 from fde.errors import AccuracyWarning
 from fde.formulas.algebra import linear
 from fde.formulas.bounds import Bounds
+from fde.formulas.callables.survey import Survey
 from fde.formulas.external import External
-from fde.formulas.numeric import Vectorized, vectorized
-from fde.formulas.switching import switch_levels
-from fde.numerics.arrays import Array
+from fde.formulas.numeric import vectorized
+from fde.formulas.switching import searched_nodes, switch_levels
+from fde.numerics.arrays import Array, Index
 from fde.numerics.mesh import merged
 
 _PARTS = 16  # into which an open cell is cut
@@ -38,39 +39,78 @@ def breaks(
     for expr in [exprs] if isinstance(exprs, sp.Basic) else exprs:
         for g, levels in switch_levels(expr):
             every.setdefault(g, set()).update(levels)
-    points: list[float] = []
-    for g, values in every.items():
-        if g.free_symbols != {variable} or g.has(AppliedUndef):
-            continue
-        line = linear(g, variable)
-        if line and line.slope != 0:
-            points.extend((np.array(list(values)) - float(line.offset)) / float(line.slope))
-        else:
-            points.extend(x for level in values for x in zeros(g - level, variable, lower, upper))
-    return merged([x for x in points if lower < x < upper])
+        for g, found in _surveys(expr, variable, lower, upper):
+            every.setdefault(g, set()).update(found.breaks.tolist())
+    return merged([], *(_reached(g, levels, variable, lower, upper) for g, levels in every.items()))
+
+
+def sampled_features(
+    exprs: sp.Basic | Iterable[sp.Basic], variable: sp.Symbol, lower: float, upper: float
+) -> Array:
+    """Points that, with the `breaks`, show the narrow smooth peaks found in Python functions."""
+    every = [exprs] if isinstance(exprs, sp.Basic) else exprs
+    surveys = (pair for expr in every for pair in _surveys(expr, variable, lower, upper))
+    return merged([], *(_reached(g, found.peaks.tolist(), variable, lower, upper) for g, found in surveys))
+
+
+def _surveys(
+    expr: sp.Basic, variable: sp.Symbol, lower: float, upper: float
+) -> Iterator[tuple[sp.Expr, Survey]]:
+    """Each argument of a Python function that follows the variable, searched over the values it takes."""
+    for node in searched_nodes(expr):
+        for i, g in enumerate(node.arguments):
+            if not _follows(g, variable):
+                continue
+            low, high = -math.inf, math.inf
+            if math.isfinite(upper - lower):
+                edges = np.linspace(lower, upper, _PARTS**2 + 1)
+                bounds = Bounds(variable, edges[:-1], edges[1:])(g)
+                low, high = float(np.fmin.reduce(bounds.low)), float(np.fmax.reduce(bounds.high))
+            yield g, node.function.between(i, low, high)
+
+
+def _follows(g: sp.Expr, variable: sp.Symbol) -> bool:
+    return g.free_symbols == {variable} and not g.has(AppliedUndef)
+
+
+def _reached(g: sp.Expr, levels: Iterable[float], variable: sp.Symbol, lower: float, upper: float) -> Array:
+    """The points strictly between the bounds at which ``g`` passes any of the levels."""
+    values = tuple(sorted(levels))
+    if not (values and _follows(g, variable)):
+        return np.empty(0)
+    line = linear(g, variable)
+    if line and line.slope != 0:
+        points = (np.array(values) - float(line.offset)) / float(line.slope)
+    else:
+        points = zeros(g, variable, lower, upper, values)
+    return points[(lower < points) & (points < upper)]
 
 
 @lru_cache(maxsize=256)
-def zeros(g: sp.Expr, variable: sp.Symbol, lower: float, upper: float) -> Array:
-    """Every point at which ``g`` becomes positive, or ceases to be, however close together two may lie.
+def zeros(
+    g: sp.Expr, variable: sp.Symbol, lower: float, upper: float, levels: tuple[float, ...] = (0.0,)
+) -> Array:
+    """Every point at which ``g`` passes one of the rising ``levels``, however close together two may lie.
 
-    Each cell whose bounds leave the sign open is cut again, down to rounding.
+    Each cell whose bounds leave that open is cut again, down to rounding.
     """
     function, edges = vectorized(g, [variable]), _first_edges(g, variable, lower, upper)
     left, right, found = edges[:-1], edges[1:], [np.empty(0)]
-    finest = _FINEST * (edges[-1] - edges[0])
+    finest, passed = _FINEST * (edges[-1] - edges[0]), np.array(levels).searchsorted
     while left.size:
         low, high = Bounds(variable, left, right)(g)
         before, after = function(left), function(right)
-        flips = ((before > 0) != (after > 0)) & ~np.isnan(before) & ~np.isnan(after)
+        flips = (passed(before) != passed(after)) & ~np.isnan(before) & ~np.isnan(after)
         wide = right - left > _PARTS * np.spacing(np.maximum(np.abs(left), np.abs(right))) + finest
         # A sign that is open only by the rounding of large terms is no crossing.
-        open_ = flips | ((low <= 0) & (high > 0) & (high - low > _ROUNDING * _magnitude(g, variable, left)))
+        open_ = flips | (
+            (passed(low) < passed(high)) & (high - low > _ROUNDING * _magnitude(g, variable, left))
+        )
         if np.count_nonzero(open_ & ~flips & wide) > _MOST_OPEN:
             message = f"cannot tell everywhere whether {g} changes sign, so a very short switch may be missed"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
             open_ = flips
-        found.append(_first_beyond(function, left[flips & ~wide], right[flips & ~wide]))
+        found.append(_first_beyond(lambda x: passed(function(x)), left[flips & ~wide], right[flips & ~wide]))
         cuts = np.linspace(left[open_ & wide], right[open_ & wide], _PARTS + 1)
         left, right = cuts[:-1].ravel(), cuts[1:].ravel()
     points = np.concatenate(found)
@@ -96,8 +136,8 @@ def _magnitude(g: sp.Expr, variable: sp.Symbol, x: Array) -> Array:
     return np.nan_to_num(sizes, posinf=0)
 
 
-def _first_beyond(function: Vectorized, left: Array, right: Array) -> Array:
-    """In cells a few roundings wide, the first point at which the sign is that of the right end."""
+def _first_beyond(side: Callable[[Array], Index], left: Array, right: Array) -> Array:
+    """In cells a few roundings wide, the first point that is on the side of the right end."""
     x = np.linspace(left, right, _PARTS + 1)
-    changed = (function(x) > 0) == (function(right) > 0)
+    changed = side(x) == side(right)
     return x[changed.argmax(axis=0), np.arange(left.size)]

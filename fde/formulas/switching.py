@@ -5,19 +5,32 @@ from functools import lru_cache
 import sympy as sp
 from sympy.core.relational import Relational
 
+from fde.formulas.callables.opaque import Opaque
 from fde.formulas.external import External
 
 
 def switches(expr: sp.Basic) -> list[sp.Expr]:
     """Expressions that change sign wherever ``expr`` changes branch. They may hold any names."""
-    return list(
-        dict.fromkeys(g - level if level else g for g, levels in switch_levels(expr) for level in levels)
-    )
+    every = list(switch_levels(expr))
+    for node in searched_nodes(expr):
+        every += zip(node.arguments, (x.tolist() for x in node.function.breaks), strict=True)
+    found = (g - level if level else g for g, levels in every if not g.is_number for level in levels)
+    return list(dict.fromkeys(found))
+
+
+@lru_cache(maxsize=4096)
+def searched_nodes(expr: sp.Basic) -> list[External]:
+    """The Python functions whose breaks only a search can find."""
+    nodes = dict.fromkeys(node for node in sp.preorder_traversal(expr) if isinstance(node, External))
+    return [node for node in nodes if isinstance(node.function, Opaque)]
 
 
 @lru_cache(maxsize=4096)
 def switch_levels(expr: sp.Basic) -> list[tuple[sp.Expr, list[float]]]:
-    """Expressions, each with the values at which it changes a branch. A table has many for one argument."""
+    """Expressions, each with the values at which it changes a branch. A table has many for one argument.
+
+    Those of `searched_nodes` are left out.
+    """
     found: list[sp.Expr] = []
     tabled: list[tuple[sp.Expr, list[float]]] = []
     for node in sp.preorder_traversal(expr):
@@ -31,7 +44,7 @@ def switch_levels(expr: sp.Basic) -> list[tuple[sp.Expr, list[float]]]:
             found.append(sp.sin(sp.pi * node.args[0]))
         elif isinstance(node, sp.Mod):
             found.append(sp.sin(sp.pi * node.args[0] / node.args[1]))
-        elif isinstance(node, External):
+        elif isinstance(node, External) and not isinstance(node.function, Opaque):
             points = ([float(x) for x in each] for each in getattr(node.function, "breaks", ()))
             tabled += zip(node.arguments, points, strict=False)
     return [(g, levels) for g, levels in [*((g, [0.0]) for g in found), *tabled] if not g.is_number]

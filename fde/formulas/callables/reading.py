@@ -16,8 +16,10 @@ from fde.formulas.external import External
 from fde.formulas.numeric import vectorized
 from fde.formulas.parser import normalize
 from fde.numerics.arrays import Array
+from fde.numerics.mesh import merged, middles
 from fde.recording import collected_warnings
 
+_KNOTS_TRIED = 50  # of a series, whose times may lie far from all the other trial values
 _AGREEMENT = 1e-9  # sympy may reorder the arithmetic, which cancellation can make this visible
 
 
@@ -76,7 +78,9 @@ def _agrees(expr: sp.Expr, function: Callable[..., Any], symbols: Sequence[sp.Sy
     """Whether the formula and the function give the same numbers, wherever the function gives one."""
     random = np.random.default_rng(0)
     landmarks = [abs(float(x)) for when in expr.atoms(sp.Rel) for x in when.atoms(sp.Number) if x.is_finite]
-    beside = np.outer(sorted(landmarks), [0.999, 1.001]).ravel()
+    knots = [node.function.times for node in expr.atoms(External)]
+    between = middles(merged(landmarks, *(x[:: 1 + x.size // _KNOTS_TRIED] for x in knots)))
+    beside = np.append(np.outer(sorted(landmarks), [0.999, 1.001]), between)
     columns = [
         random.permutation(np.append(_trial_values(symbol.name, random), beside)) for symbol in symbols
     ]

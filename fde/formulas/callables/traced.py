@@ -4,15 +4,17 @@ import operator
 from collections.abc import Callable
 from functools import reduce
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from fde.formulas.data import series
+from fde.formulas.external import External
 from fde.formulas.functions import BY_PYTHON_NAME
 
-_MOST_KNOTS = 300
+_MOST_KNOTS = 300  # of an interpolation that is written out; a longer one becomes a series
 
 
 def _is_condition(expr: Any) -> bool:
@@ -71,7 +73,10 @@ def _piecewise(x: Any, conditions: Any, choices: Any) -> sp.Expr:
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> sp.Expr:
     if len(xp) > _MOST_KNOTS:
-        raise TypeError("too many knots for a formula")
+        data = External.of(series(xp, fp), "interp", number(x))
+        before = [] if left is None else [(number(left), number(x) < number(xp[0]))]
+        after = [] if right is None else [(number(right), number(x) > number(xp[-1]))]
+        return sp.Piecewise(*before, *after, (data, True))
     x, knots, values = number(x), list(map(number, xp)), list(map(number, fp))
     pieces = [(values[0] if left is None else number(left), x < knots[0])]
     for a, b, u, v in zip(knots, knots[1:], values, values[1:], strict=False):
@@ -125,22 +130,39 @@ def _method(name: str, swapped: bool = False) -> Callable[..., Any]:
     return method
 
 
+class Way(Protocol):
+    """One run through a function. It is ``spoilt`` once a symbol was refused, even if the code goes on."""
+
+    spoilt: bool
+
+    def decide(self, condition: Any) -> bool:
+        """The answer at an ``if``."""
+
+
 class Traced:
-    """An expression that behaves as a float. ``decide`` chooses the way at each ``if``."""
+    """An expression that behaves as a float."""
 
-    __hash__ = None  # type: ignore[assignment]
-
-    def __init__(self, expr: Any, decide: Callable[[Any], bool]) -> None:
-        self.expr, self.decide = expr, decide
+    def __init__(self, expr: Any, way: Way) -> None:
+        self.expr, self.way = expr, way
 
     def apply(self, name: str, *args: Any, **options: Any) -> "Traced":
-        return Traced(RULES[name](*args, **options), self.decide)
+        try:
+            return Traced(RULES[name](*args, **options), self.way)
+        except Exception:
+            self.way.spoilt = True
+            raise
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        self.way.spoilt = True
+        raise TypeError("a symbol has no value")
+
+    __float__ = __index__ = __round__ = __trunc__ = __hash__ = _refuse
 
     def __bool__(self) -> bool:
-        return self.decide(_condition(self))
+        return self.way.decide(_condition(self))
 
     def __call__(self, time: Any) -> "Traced":
-        return Traced(sp.Function(self.expr.name)(number(time)), self.decide)
+        return Traced(sp.Function(self.expr.name)(number(time)), self.way)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any) -> "Traced":
         return self.apply(ufunc.__name__, *args)

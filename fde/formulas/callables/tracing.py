@@ -26,7 +26,9 @@ def trace(function: Callable[..., Any], symbols: Sequence[sp.Symbol]) -> sp.Expr
     pieces, script = [], list[bool]()
     for _ in range(_MOST_BRANCHES):
         path = _Path(script)
-        value = number(runnable(*(Traced(symbol, path.decide) for symbol in symbols)))
+        value = number(runnable(*(Traced(symbol, path) for symbol in symbols)))
+        if path.spoilt:
+            raise TypeError("the function caught an error that a number would not have raised")
         pieces.append((value, path.condition()))
         script = path.taken
         while script and not script[-1]:
@@ -45,7 +47,7 @@ class _Path:
     """
 
     def __init__(self, script: list[bool]) -> None:
-        self.script = script
+        self.script, self.spoilt = script, False
         self.taken: list[bool] = []
         self._answers: dict[Any, bool] = {}
         self._lower: dict[sp.Symbol, _Cut] = {}
