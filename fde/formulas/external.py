@@ -39,7 +39,7 @@ class External(sp.Function):
     """``External(handle, *arguments)``: a function known only by its values.
 
     ``function`` takes arrays that broadcast. If it has ``breaks``, those are, for each argument,
-    the values at which it is not smooth.
+    the values at which it is not smooth. If it has ``between``, only that search of a range finds them all.
     """
 
     is_number = False
@@ -56,6 +56,10 @@ class External(sp.Function):
     @property
     def arguments(self) -> tuple[sp.Expr, ...]:
         return self.args[1:]
+
+    @property
+    def is_searched(self) -> bool:
+        return hasattr(self.function, "between")
 
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
         if all(argument.is_number for argument in self.arguments):

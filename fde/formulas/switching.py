@@ -5,7 +5,6 @@ from functools import lru_cache
 import sympy as sp
 from sympy.core.relational import Relational
 
-from fde.formulas.callables.opaque import Opaque
 from fde.formulas.external import External
 
 
@@ -22,7 +21,7 @@ def switches(expr: sp.Basic) -> list[sp.Expr]:
 def searched_nodes(expr: sp.Basic) -> list[External]:
     """The Python functions whose breaks only a search can find."""
     nodes = dict.fromkeys(node for node in sp.preorder_traversal(expr) if isinstance(node, External))
-    return [node for node in nodes if isinstance(node.function, Opaque)]
+    return [node for node in nodes if node.is_searched]
 
 
 @lru_cache(maxsize=4096)
@@ -44,7 +43,7 @@ def switch_levels(expr: sp.Basic) -> list[tuple[sp.Expr, list[float]]]:
             found.append(sp.sin(sp.pi * node.args[0]))
         elif isinstance(node, sp.Mod):
             found.append(sp.sin(sp.pi * node.args[0] / node.args[1]))
-        elif isinstance(node, External) and not isinstance(node.function, Opaque):
+        elif isinstance(node, External) and not node.is_searched:
             points = ([float(x) for x in each] for each in getattr(node.function, "breaks", ()))
             tabled += zip(node.arguments, points, strict=False)
     return [(g, levels) for g, levels in [*((g, [0.0]) for g in found), *tabled] if not g.is_number]
