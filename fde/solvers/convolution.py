@@ -186,7 +186,5 @@ class Convolution:
                 np.linspace(start, fit.start, 4),
                 history.t0 - doubling(0, history.t0 - start, first=0.25),
             ]
-            if history.solution is not None:
-                edges.append(history.solution.t)
             self._early = _Blocks(_Fitted(fit.extend(start, np.concatenate(edges))))
         return self._early

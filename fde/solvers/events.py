@@ -104,6 +104,8 @@ class Events:
         value = self._run.apply(self._events[i].call, t, self._run.at(t, clipped=False))
         if value is None or np.size(value) != 1:
             raise ModelError(f"event {i} must return one number; at t = {t:g} it returned {value!r}")
+        if np.asarray(value).dtype == bool:
+            return 1.0 if np.all(value) else -1.0
         if math.isnan(value := np.asarray(value, float).item()):
             raise Unusable(f"event {i} returned NaN")
         if abs(value) <= self._noise[i]:

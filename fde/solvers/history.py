@@ -1,6 +1,9 @@
 """The state before the start, in whichever form it was given."""
 
-from collections.abc import Callable, Sequence
+import copy
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,27 +11,33 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from fde import inputs
-from fde.errors import ModelError
-from fde.numerics.adapt import fit
+from fde.errors import AccuracyWarning, ModelError
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import rule
-from fde.numerics.mesh import distinct, doubling
+from fde.numerics.knots import Reading, knots_of, listening
+from fde.numerics.mesh import distinct, doubling, resolution
 from fde.numerics.piecewise import Piecewise, join
-from fde.numerics.sampling import find_breaks
 from fde.numerics.vectorize import ArrayCalls
-from fde.solvers.solution import Solution
+from fde.solvers.earlier import EarlierRuns
+from fde.solvers.history_search import features_of, sampled_fit
+from fde.solvers.solution import Solution, default_names, selected
 
 HistoryLike = ArrayLike | Callable[[Any], ArrayLike] | Sequence[float | Callable[[Any], ArrayLike]] | Solution
 
 # A derivative comes from an interpolant on the first of these radii on which it is right to rounding.
-_RULE, _RADII, _RESOLVED = rule(12), 0.25 * 8.0 ** -np.arange(8), 1e-14
-_SAME_BREAK = 1e-9  # a search locates a kink to about this share of the range searched
+# They are shares of the length of the run, or of the lag if that is longer.
+_RULE, _RADII, _RESOLVED = rule(12), 0.25 * 8.0 ** -np.arange(16), 1e-14
+_SAMPLES, _FEWEST_SAMPLES = 2_000, 64  # in all that is searched, and in a slight extension of it
+_FIT_SAMPLES = 500  # in each extension of a fit, which about doubles its range
+_RECENT_RUNS = 16  # of those continued, whose breaks are known without a search
 _ROUGH_ORDER = 3  # a fit would spend many pieces on a break up to this order
 TIGHTEST_FIT = 3e-14  # about the rounding in a fit's last coefficients
 
 
 class History:
     """A number, a vector, a function of time or an earlier solution, as one checked function.
+
+    What has names is matched to the states' ``names``. ``length`` is that of the run.
 
     Attributes
     ----------
@@ -38,19 +47,30 @@ class History:
         The value, if it never changes.
     breaks : dict
         The known times at which it is not smooth, each with the order of the derivative that jumps.
+        `search` adds to them.
     """
 
-    def __init__(self, history: HistoryLike, t0: float, size: int | None = None) -> None:
-        self.t0 = t0
+    def __init__(
+        self,
+        history: HistoryLike,
+        t0: float,
+        size: int | None = None,
+        names: Sequence[str] | None = None,
+        length: float = 1.0,
+    ) -> None:
+        self.t0, self._length = t0, length
         self.constant: Array | None = None
         self.breaks: dict[float, int] = {}
-        self.solution = history if isinstance(history, Solution) else None
-        given: Any = history
-        if isinstance(history, list | tuple) and any(map(callable, history)):
-            given = lambda t: [part(t) if callable(part) else part for part in history]  # noqa: E731
+        self.solution: Solution | None = None
+        self._earlier: EarlierRuns | None = None
+        self._searched, self._radius = t0, 0
+        self._slopes: list[Any] = []  # of each component, if they are all data or numbers
+        given: Any = in_order(history, names, "history")
+        if isinstance(given, Solution):
+            given = self.solution = self._adopt(given, names)
+        elif callable(given) or (isinstance(given, list | tuple) and any(map(callable, given))):
+            given = self._function_of(given, names)
         self.function: Callable[[Any], Any] = given
-        if self.solution is not None:
-            self._adopt(self.solution)
         first = self._numbers(given(t0) if callable(given) else given, t0)
         self.size = first.size if size is None else size
         if not callable(given):
@@ -58,7 +78,24 @@ class History:
         self._checked(first, t0)
         self._calls = ArrayCalls(wary=False)
 
-    def _adopt(self, solution: Solution) -> None:
+    def _function_of(self, given: Any, names: Sequence[str] | None) -> Callable[[Any], Any]:
+        """One function for all components. The knots of the data that it reads are breaks."""
+        parts = [given] if callable(given) else given
+        function = given if callable(given) else lambda t: [x(t) if callable(x) else x for x in parts]
+        readings: list[Reading] = []
+        with listening(readings):
+            first = function(self.t0)
+        read = [data for data, time in readings if np.ndim(time) == 0 and time == self.t0]
+        for data in {id(data): data for data in (*parts, *read)}.values():
+            self._learn(knots_of(data) or {})
+        if all(hasattr(x, "differentiated") and knots_of(x) is not None for x in filter(callable, parts)):
+            self._slopes = [x.differentiated() if callable(x) else np.zeros_like for x in parts]
+        if in_order(first, names, "history") is first:
+            return function
+        return lambda t: in_order(function(t), names, "history")
+
+    def _adopt(self, solution: Solution, names: Sequence[str] | None) -> Solution:
+        """The solution in the states' order, and with no reference to those that it continued."""
         start, end = solution._span
         if solution._dense is None:
             raise ModelError("history: the earlier solution has no dense output; use dense_output=True")
@@ -67,7 +104,25 @@ class History:
                 f"history: the earlier solution runs from {start:g} to {end:g}, "
                 f"so t_span cannot start at t = {self.t0:g}"
             )
-        self.breaks = {t: k for t, k in ({start: 0} | solution._breaks).items() if t <= self.t0}
+        before, size = solution._history, len(solution.names)
+        runs = before._earlier if isinstance(before, History) else before
+        if not isinstance(runs, EarlierRuns):
+            runs = EarlierRuns(before, [], 0, np.arange(size))
+        runs = runs.followed_by(start, solution._dense, solution._breaks)
+        if names is None or solution.names in (tuple(names), default_names(size)):
+            solution = copy.copy(solution)
+        else:
+            rows = _positions(solution.names, names, "history: the earlier solution")
+            solution, runs = selected(solution, rows), runs.select(rows)
+        solution._history = self._earlier = runs
+        self._learn(runs.breaks(runs.start_of_last(_RECENT_RUNS)))
+        return solution
+
+    def _learn(self, breaks: Mapping[float, int]) -> dict[float, int]:
+        """Add breaks, and return those that are news."""
+        new = {t: k for t, k in breaks.items() if t <= self.t0 and k < self.breaks.get(t, k + 1)}
+        self.breaks.update(new)
+        return new
 
     @staticmethod
     def _numbers(value: Any, t: float) -> Array:
@@ -103,6 +158,8 @@ class History:
             return np.zeros(self.size)
         if self.solution is not None:
             return self.solution.derivative(t)
+        if self._slopes:  # at the start, that of the piece before it
+            return np.array([slope(min(t, np.nextafter(self.t0, -np.inf))) for slope in self._slopes], float)
         return self._difference(t)
 
     def _difference(self, t: float) -> Array:
@@ -110,18 +167,24 @@ class History:
         lower = max((b for b in self.breaks if b <= t and b < self.t0), default=-np.inf)
         upper = min([b for b in self.breaks if b > t] + [self.t0])
         best, least = np.zeros(self.size), np.inf
-        for radius in _RADII:
-            a, b = max(t - radius, lower), min(t + radius, upper)
+        scale, value = max(self._length, self.t0 - t), self(t)
+        for i in range(max(self._radius - 1, 0), _RADII.size):  # what the last call needed is a good guess
+            a, b = max(t - scale * _RADII[i], lower), min(t + scale * _RADII[i], upper)
+            if b - a <= resolution(t):
+                break
             try:
                 with np.errstate(all="ignore"):
                     series = _RULE.coefficients @ self.many(a + (b - a) * _RULE.nodes).T
-            except (ValueError, ArithmeticError):  # the interval left the function's domain
+            except (ValueError, ArithmeticError, LookupError):  # the interval left the function's domain
                 continue
-            tail = (np.abs(series[-2:]) / (np.abs(series).max(axis=0) + 1e-300)).max()
+            u, size = (2 * t - a - b) / (b - a), np.abs(series).max(axis=0) + 1e-300
+            tail = (np.abs(series[-2:]) / size).max()
+            if a < t < b and (np.abs(legendre.legval(u, series) - value) > (100 * tail + 1e-9) * size).any():
+                continue  # a feature lies between the nodes
             error = max(tail, 1e-16) / (b - a)
             if error < least:
-                slope = legendre.legder(series, scl=2 / (b - a))
-                best[:], least = legendre.legval((2 * t - a - b) / (b - a), slope), error
+                best[:], least = legendre.legval(u, legendre.legder(series, scl=2 / (b - a))), error
+                self._radius = i
             if tail < _RESOLVED:
                 break
         if least == np.inf:
@@ -144,19 +207,66 @@ class History:
         return values.reshape(self.size, *times.shape)
 
     def _one_by_one(self, times: Array) -> Array:
+        found = [self.function(t) for t in times.tolist()]
+        with suppress(ValueError):  # the usual forms, without the cost of checking each
+            values = np.array(found)
+            usual = values.dtype.kind in "fiub" and values.ndim <= 2 and values.size == times.size * self.size
+            if usual and np.isfinite(values).all():
+                return values.reshape(times.size, self.size).T.astype(float)
         return np.array([self(t) for t in times.tolist()]).T
 
     def search(self, start: float) -> dict[float, int]:
-        """Add to `breaks` the jumps and kinks that a function has after ``start``, and return them."""
-        if self.constant is not None or self.solution is not None or not -np.inf < start < self.t0:
+        """Complete `breaks` back to ``start``, the earliest time that a run reads; and return the new ones.
+
+        For a function they include times that enclose each narrow feature. Nothing is searched twice.
+        """
+        end = self._searched
+        if self.constant is not None or self._slopes or not -np.inf < start < end - resolution(end, start):
             return {}
-        # The breaks only spare the step size control some work, so the search is short, and may fail.
-        points, jumps, _ = find_breaks(self.many, np.array([start, self.t0]), panels=20, most=1_500)
-        known = np.array([start, self.t0, *self.breaks])
-        new = np.abs(points[:, None] - known).min(axis=1) > _SAME_BREAK * (self.t0 - start)
-        found = {t: 0 if jump else 1 for t, jump in zip(points[new].tolist(), jumps[new], strict=True)}
-        self.breaks.update(found)
-        return found
+        self._searched = start
+        if self._earlier is not None:
+            found, origin = self._earlier.breaks(start), self._earlier.origin
+            if isinstance(origin, History) and start < origin.t0:
+                origin.search(start)
+                found = origin.breaks | found
+            return self._learn(found)
+        samples = max(round(_SAMPLES * (end - start) / (self.t0 - start)), _FEWEST_SAMPLES)
+        try:
+            with np.errstate(all="ignore"):
+                found, sure = features_of(self.many, distinct([*self.breaks], start, end), samples)
+        except (ValueError, ArithmeticError, LookupError):  # if the run reads it there, that will raise
+            return {}
+        if not sure:
+            message = (
+                f"history is so rough between t = {start:g} and {end:g} that a narrow feature may have been "
+                "missed; list the times of its features in jumps, or give it as an fde.series"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return self._learn(found)
+
+    def mesh(self, start: float) -> Array:
+        """Rising times from about ``start``, between which it hides nothing once it has been searched."""
+        steps = np.empty(0) if self._earlier is None else self._earlier.steps(start)
+        return np.union1d([*self.breaks], steps[steps < self.t0])
+
+
+def in_order(value: Any, names: Sequence[str] | None, what: str) -> Any:
+    """A dict or a pandas Series by name as a list in the order of ``names``. All else stays as it is."""
+    if names is None or not hasattr(value, "keys") or np.ndim(value) > 1:
+        return value
+    labels = list(value.keys())
+    if all(isinstance(label, int | np.integer) for label in labels):
+        return value
+    return [value[labels[i]] for i in _positions([*map(str, labels)], names, what)]
+
+
+def _positions(labels: Sequence[str], names: Sequence[str], what: str) -> list[int]:
+    if any(labels.count(name) != 1 for name in names):
+        raise ModelError(
+            f"{what} is for {', '.join(labels)}, but the states are {', '.join(names)}. They are matched by "
+            "name; to match by position, give an array or a function of t that returns one"
+        )
+    return [labels.index(name) for name in names]
 
 
 class HistoryFit:
@@ -178,7 +288,9 @@ class HistoryFit:
         if self._parts:  # what the nearest piece needed is a good guess
             count = round(min((self.start - start) / self._parts[0].lengths[0], 4))
             first = np.append(first, np.linspace(start, self.start, count + 1))
-        curve = fit(history.many, distinct(first, start, self.start), self._rtol, atol=self._atol)
+        first = distinct(np.append(first, history.mesh(start) if history.solution else ()), start, self.start)
+        curve, doubtful = sampled_fit(history.many, first, self._rtol, self._atol, _FIT_SAMPLES)
         self.accurate &= curve.complete and curve.error <= 100 * self._rtol  # callers aim that much lower
+        self.accurate &= not doubtful
         self.start, self._parts = start, [join([curve, *self._parts])]
         return self._parts[0]

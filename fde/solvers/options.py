@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde import inputs
-from fde.errors import ModelError, suggestion
+from fde.errors import AccuracyWarning, ModelError, suggestion
 from fde.inputs import numbers
 from fde.numerics.arrays import Array, Mask
-from fde.solvers.history import History, HistoryLike
+from fde.numerics.mesh import resolution
+from fde.solvers.history import History, HistoryLike, in_order
 
 EventsLike = Callable[..., Any] | Sequence[Callable[..., Any]] | None
 Impulses = Mapping[float, ArrayLike | Callable[[float, Array], ArrayLike]] | None
 Components = bool | int | str | Iterable[bool | int | str] | None
 
 TINY = 1e-100  # added to a scale that may be zero; its square is still a number
+_COARSEST = 1e-3  # the resolution of the time, as a share of the span, at which a run is refused
 
 
 class Event:
@@ -109,8 +112,9 @@ def check_options(
 ) -> Options:
     """Check the options of a run. Without ``names``, the start gives the number of components."""
     t0, t1 = inputs.span(t_span)
+    y0, atol = in_order(y0, names, "y0"), in_order(atol, names, "atol")
     size = None if y0 is None else numbers(y0, "y0").size
-    past = History(history, t0, size if names is None else len(names))
+    past = History(history, t0, size if names is None else len(names), names, t1 - t0)
     jumps = np.unique(numbers(() if jumps is None else jumps, "jumps"))
     past.breaks.update(dict.fromkeys(jumps[jumps < t0].tolist(), 0))
     start = past(t0) if y0 is None else state(y0, past.size, "y0", spread=True)
@@ -118,6 +122,8 @@ def check_options(
     if (start[positive] < 0).any():
         raise ModelError(f"nonnegative: a component is already negative at the start, t = {t0:g}")
     rtol = inputs.tolerance(rtol)
+    if past.solution is None:  # what is left for a continuation may be next to nothing
+        _check_resolution(t0, t1, rtol)
     atol = state(atol, past.size, "atol", spread=True)
     if (atol < 0).any():
         raise ModelError("atol must not be negative")
@@ -138,6 +144,18 @@ def check_options(
         dense_output=bool(dense_output),
         nonnegative=positive,
     )
+
+
+def _check_resolution(t0: float, t1: float, rtol: float) -> None:
+    rounding = math.ulp(max(abs(t0), abs(t1)))
+    message = (
+        f"t_span: near t = {t0:g} times are rounded to {rounding:.3g}, which is too coarse for a run of "
+        f"length {t1 - t0:g}; count the time from the start of the run"
+    )
+    if resolution(t0, t1) > _COARSEST * (t1 - t0):
+        raise ModelError(message)
+    if rounding > 100 * rtol * (t1 - t0):
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def state(value: Any, size: int, what: str, spread: bool = False) -> Array:

@@ -23,6 +23,11 @@ class Before(Protocol):
         """The state, or its rate of change, with a column for each time."""
 
 
+def default_names(size: int) -> tuple[str, ...]:
+    """The names of components that were given none."""
+    return tuple(f"y{i}" for i in range(size))
+
+
 class Solution(Picklable):
     """The solution of a delay or renewal equation, with shapes as in scipy's ``solve_ivp``.
 
@@ -61,7 +66,7 @@ class Solution(Picklable):
         self.t_events = t_events
         self.y_events = y_events
         self.stats = dict(stats or {})
-        self.names = tuple(names) if names is not None else tuple(f"y{i}" for i in range(len(self.y)))
+        self.names = tuple(names) if names is not None else default_names(len(self.y))
         self._dense = dense
         # The times covered by `dense`; they differ from the ends of `t` when that is `t_eval`.
         self._span = span or (
@@ -116,13 +121,13 @@ class Solution(Picklable):
 
 class _SelectedBefore(NamedTuple):
     whole: Before
-    components: slice
+    components: slice | list[int]
 
     def many(self, times: Array, derivative: bool = False) -> Array:
         return self.whole.many(times, derivative)[self.components]
 
 
-def selected(solution: Solution, components: slice, history: Before | None = None) -> Solution:
+def selected(solution: Solution, components: slice | list[int], history: Before | None = None) -> Solution:
     """Some components as a solution of their own. By default its history is theirs in ``solution``."""
     if history is None and solution._history is not None:
         history = _SelectedBefore(solution._history, components)
@@ -134,7 +139,7 @@ def selected(solution: Solution, components: slice, history: Before | None = Non
         t_events=solution.t_events,
         y_events=None if states is None else [found[:, components] for found in states],
         stats=solution.stats,
-        names=solution.names[components],
+        names=np.array(solution.names, object)[components].tolist(),
         span=solution._span,
         history=history,
         breaks=solution._breaks,
