@@ -16,7 +16,7 @@ from sympy.core.function import AppliedUndef
 
 from fde.errors import AccuracyWarning
 from fde.formulas.bounds import Bounds
-from fde.formulas.breaks import breaks
+from fde.formulas.breaks import breaks, sampled_features
 from fde.formulas.external import External
 from fde.formulas.functions import BY_CLASS, Pace
 from fde.numerics.arrays import Array, Mask
@@ -54,9 +54,10 @@ def features(
     True
     """
     values = tuple((held or {}).items())
-    every = [exprs] if isinstance(exprs, sp.Basic) else exprs
+    every = [exprs] if isinstance(exprs, sp.Basic) else list(exprs)
     terms = dict.fromkeys(term for expr in every for term in _sudden_terms(expr, variable, values))
-    return merged([], *(_search(term, variable, float(lower), float(upper)) for term in terms))
+    found = [_search(term, variable, float(lower), float(upper)) for term in terms]
+    return merged(sampled_features(every, variable, lower, upper), *found)
 
 
 @lru_cache(maxsize=4096)

@@ -7,12 +7,12 @@ from graphlib import CycleError, TopologicalSorter
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde import inputs
 from fde.errors import ModelError, suggestion
+from fde.formulas.callables.opaque import Opaque
 from fde.formulas.convert import Rate, formula, names_in, renamed
 from fde.formulas.external import External
 from fde.formulas.functions import BY_NAME
@@ -149,7 +149,8 @@ class Parameters:
         if isinstance(value, sp.Expr):
             return self._formula_at(name, *arguments)
         if len(arguments) != 1:
-            return External.of(np.vectorize(value, otypes=[float]), name, *arguments)
+            names = [argument.name if argument in (TIME, AGE) else "x" for argument in arguments]
+            return External.of(Opaque(value, names, name), name, *arguments)
         if isinstance(value, Table):
             return formula(value, name).subs(AGE if value.varies[0] else TIME, arguments[0])
         if hasattr(value, "breaks"):  # it takes arrays, and knows where it is not smooth

@@ -89,3 +89,38 @@ def test_a_parameter_changed_in_place_is_used(before, after):
     system = fde.System({"x": "r*x"}, {"r": before})
     system.params["r"] = after
     assert system.solve((0, 1), 1.0)(1)[0] == pytest.approx(math.exp(2), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: fde.Population("pi", 0, "exp(-a)", params={"pi": 0.5}),
+        lambda: fde.Population("sec(a)", 0, "exp(-a)", params={"sec": lambda a: 0.5}),
+        lambda: fde.Population("0.5*pi/P", 0, "exp(-a)", totals={"pi": 1}),
+        lambda: fde.Population("\u00b5", 0, "exp(-a)", params={"\u00b5": 0.5}),
+        lambda: fde.Community({"x": fde.Population("pi", 0, "exp(-a)", params={"pi": 0.5})}),
+        lambda: fde.Patches(
+            {"x": fde.Population(1, 0, "exp(-a)"), "y": fde.Population()},
+            {("x", "y"): "pi"},
+            params={"pi": 0.5},
+        ),
+    ],
+)
+def test_a_populations_own_names_win_over_builtins(make):
+    run = make().simulate((0, 1))
+    assert (run["x"] if run.parts else run).total(1) == pytest.approx(math.exp(0.5), rel=1e-6)
+
+
+def test_a_name_that_a_species_has_read_as_a_builtin_is_refused():
+    with pytest.raises(fde.ModelError, match="already read 'pi'"):
+        fde.Community({"x": fde.Population("pi", 0, "exp(-a)")}, params={"pi": 0.5})
+
+
+def test_a_named_total_can_be_delayed():
+    pop = fde.Population(0, "Q(t - 1)", "exp(-a)", params={"Q": "2*P"})
+    assert pop.simulate((0, 1)).total(1) == pytest.approx(math.exp(-2), rel=1e-6)
+
+
+def test_a_named_quantity_can_be_integrated():
+    system = fde.System({"x": "-Integral(Q(t - s), (s, 0, 1))"}, {"Q": "x"})
+    assert system.solve((0, 1), 1.0, rtol=1e-9)(1)[0] == pytest.approx(1 - math.sin(1), rel=1e-7)

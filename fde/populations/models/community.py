@@ -5,9 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import sympy as sp
 from fde.errors import ModelError, suggestion
 from fde.formulas import AGE, Parameters, Params, Rate, renamed
-from fde.populations.models.arguments import with_totals
+from fde.formulas.functions import BY_NAME
+from fde.populations.models.arguments import own_names, with_totals
 from fde.populations.models.base import Model
 from fde.populations.models.population import Population
 from fde.populations.structure import Birth, Compartment, Structure
@@ -40,7 +42,7 @@ class Community(Model):
         past: Mapping[str, Rate] | None = None,
     ) -> None:
         structure, values = side_by_side(species, params, "species")
-        super().__init__(with_totals(structure, totals, past), values)
+        super().__init__(with_totals(structure, totals, past, own_names(values, totals)), values)
         check_parts_named(self, "species")
 
 
@@ -55,6 +57,13 @@ def side_by_side(
             raise ModelError(f"the {kind} {name!r} needs a name that is text, and a Population")
     shared = Parameters(params, default=AGE)
     values = shared.definitions | shared.numbers
+    for name, member in members.items():
+        builtins = {word for word in shared.hiding if _uses_builtin(member.structure, word)}
+        if builtins:
+            raise ModelError(
+                f"params: the {kind} {name!r} has already read {min(builtins)!r} as a built-in; "
+                "give it in that population's own params, or choose another name"
+            )
     seen: dict[str, set[Any]] = {key: {shared.numbers.get(key)} for key in values}
     for member in members.values():
         for key, value in member.params.items():
@@ -74,6 +83,11 @@ def side_by_side(
             totals[local[key]] = replace(total, weights={placed[c].name: w for c, w in total.weights.items()})
         parts[name] = tuple(c.name for c in placed.values())
     return Structure(tuple(compartments), tuple(births), (), totals, parts), values
+
+
+def _uses_builtin(structure: Structure, word: str) -> bool:
+    meaning = BY_NAME[word].symbolic if word in BY_NAME else sp.pi if word == "pi" else None
+    return isinstance(meaning, type | sp.Basic) and any(expr.has(meaning) for expr in structure.expressions())
 
 
 def check_parts_named(model: Model, kind: str) -> None:

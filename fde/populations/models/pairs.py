@@ -1,13 +1,22 @@
 """Singles who form pairs: the models of Hadeler and Skakauskas."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import sympy as sp
 
 from fde.errors import ModelError
 from fde.formulas import AGE, PARTNER_AGE, Params, Rate
 from fde.inputs import require_known
-from fde.populations.models.arguments import SEXES, RateBySex, by_sex, plain_total, read, with_totals
+from fde.populations.models.arguments import (
+    SEXES,
+    RateBySex,
+    by_sex,
+    own_names,
+    plain_total,
+    read,
+    with_totals,
+)
 from fde.populations.models.base import Model
 from fde.populations.structure import Birth, Compartment, Flow, Mating, Structure, Total
 
@@ -65,33 +74,34 @@ class Pairs(Model):
         require_known([mating], _MATINGS, "unknown mating")
         if not isinstance(weights, tuple | list) or len(weights) != 2:
             raise ModelError(f"weights must be two, the females' and the males', not {weights!r}")
-        self.mating = mating
+        self.mating, own = mating, own_names(params, totals)
+        one, each_sex = partial(read, own=own), partial(by_sex, own=own)
         ages = ("a", "partner_age") if mating == "harmonic" else ("a",)
         of_pairs = (*ages, "t", "duration")
-        single = by_sex(mortality, "mortality")
+        single = each_sex(mortality, "mortality")
         paired = (
-            single if paired_mortality is None else by_sex(paired_mortality, "paired_mortality", of_pairs)
+            single if paired_mortality is None else each_sex(paired_mortality, "paired_mortality", of_pairs)
         )
         sexed = {
-            "fertility": by_sex(fertility, "fertility", of_pairs),
+            "fertility": each_sex(fertility, "fertility", of_pairs),
             "mortality": single,
             "paired_mortality": paired,
-            "initial": by_sex(initial, "initial", ("a",)),
+            "initial": each_sex(initial, "initial", ("a",)),
         }
         law = Mating(
-            read(maturation, "maturation", ()),
-            read(pairing, "pairing", (*ages, "t")),
-            read(weights[0], "weights[0]", (*ages, "t")),
-            _his(read(weights[1], "weights[1]", (*ages, "t"))),
-            read(divorce, "divorce", of_pairs),
+            one(maturation, "maturation", ()),
+            one(pairing, "pairing", (*ages, "t")),
+            one(weights[0], "weights[0]", (*ages, "t")),
+            _his(one(weights[1], "weights[1]", (*ages, "t"))),
+            one(divorce, "divorce", of_pairs),
             paired["female"],
             _his(paired["male"]),
         )
         if law.female_weight == law.male_weight == 0:
             raise ModelError("weights cannot both be zero")
-        couples = read(initial_pairs, "initial_pairs", (*ages, "duration"))
+        couples = one(initial_pairs, "initial_pairs", (*ages, "duration"))
         structure = (_harmonic if mating == "harmonic" else _same_age)(law, sexed, couples)
-        super().__init__(with_totals(structure, totals, past), params)
+        super().__init__(with_totals(structure, totals, past, own), params)
 
 
 def _his(expr: sp.Expr) -> sp.Expr:

@@ -8,7 +8,7 @@ import sympy as sp
 from fde.errors import ModelError
 from fde.formulas import Params, Rate, renamed
 from fde.inputs import mapping, require_known
-from fde.populations.models.arguments import read, with_totals
+from fde.populations.models.arguments import own_names, read, with_totals
 from fde.populations.models.base import Model
 from fde.populations.models.community import check_parts_named, side_by_side
 from fde.populations.models.population import Population
@@ -55,7 +55,8 @@ class Patches(Model):
         joined, values = side_by_side(patches, params, "patch")
         if len({tuple(patch.structure.parts) for patch in patches.values()}) > 1:
             raise ModelError("give sex_ratio in every patch or in none")
-        reader = _Reader(patches, {*values, *joined.totals})
+        own = own_names(values, totals)
+        reader = _Reader(patches, {*values, *joined.totals}, own)
         first = reader.by_pair(moves, "moves", ("a", "t"))
         onward = first | reader.by_pair(migrant_moves, "migrant_moves", _WITH_DURATION)
         fertility = reader.by_patch(migrant_fertility, "migrant_fertility")
@@ -80,15 +81,15 @@ class Patches(Model):
             births.append(birth)
         flows = _moves(structure, first, migrant=False) + _moves(structure, onward, migrant=True)
         structure = replace(structure, compartments=tuple(compartments), births=tuple(births), flows=flows)
-        super().__init__(with_totals(structure, totals, past), values)
+        super().__init__(with_totals(structure, totals, past, own), values)
         check_parts_named(self, "patch")
 
 
 class _Reader:
     """Reads rates that are given by patch, in which ``P`` and a patch's own parameters are that patch's."""
 
-    def __init__(self, patches: Mapping[str, Population], joint_names: set[str]) -> None:
-        self.patches, self.joint_names = patches, joint_names
+    def __init__(self, patches: Mapping[str, Population], joint_names: set[str], own: frozenset[str]) -> None:
+        self.patches, self.joint_names, self.own = patches, joint_names, own
 
     def by_patch(self, given: Mapping[str, Rate] | None, what: str) -> dict[str, sp.Expr]:
         rates = mapping(given, what)
@@ -111,9 +112,11 @@ class _Reader:
         return rates
 
     def _local(self, value: Rate, what: str, patch: str, variables: tuple[str, ...]) -> sp.Expr:
-        own = [*self.patches[patch].structure.totals, *self.patches[patch].params]
-        names = {key: f"{key}_{patch}" for key in own if f"{key}_{patch}" in self.joint_names}
-        return renamed(read(value, what, variables), names)
+        local = [*self.patches[patch].structure.totals, *self.patches[patch].params]
+        names = {key: f"{key}_{patch}" for key in local if f"{key}_{patch}" in self.joint_names}
+        return renamed(
+            read(value, what, variables, own=self.own | own_names(self.patches[patch].params, None)), names
+        )
 
 
 def _place(structure: Structure, birth: Birth) -> tuple[bool, int]:

@@ -6,7 +6,15 @@ import sympy as sp
 
 from fde.errors import ModelError
 from fde.formulas import Params, Rate
-from fde.populations.models.arguments import SEXES, RateBySex, by_sex, plain_total, read, with_totals
+from fde.populations.models.arguments import (
+    SEXES,
+    RateBySex,
+    by_sex,
+    own_names,
+    plain_total,
+    read,
+    with_totals,
+)
 from fde.populations.models.base import Model
 from fde.populations.models.theorems import Compatibility, GrowthBound, compatibility, growth_bound
 from fde.populations.structure import ONE, ZERO, Birth, Compartment, Structure
@@ -77,7 +85,8 @@ class Population(Model):
             raise ModelError("give initial_migrants or past_migration, not both")
         if isinstance(fertility, Mapping):
             raise ModelError("fertility is one rate, births of both sexes per woman; sex_ratio splits them")
-        sexes = _Sexes(sex_ratio)
+        own = own_names(params, totals)
+        sexes = _Sexes(sex_ratio, own)
         life = {
             "mortality": sexes.rates(mortality, "mortality", ("a", "t")),
             "survival": sexes.rates(1 if survival is None else survival, "survival", ("a",)),
@@ -100,7 +109,7 @@ class Population(Model):
             for sex in sexes.newborn
             for migrant, fields in origins.items()
         )
-        rate = read(fertility, "fertility")
+        rate = read(fertility, "fertility", own=own)
         births = tuple(
             Birth(mother.name, child.name, rate * sexes.newborn[child.sex])
             for mother in compartments
@@ -112,7 +121,9 @@ class Population(Model):
         parts = {sex: tuple(c.name for c in compartments if c.sex == sex) for sex in sexes.newborn if sex}
         plain = {"P": plain_total(c.name for c in compartments)}
         plain |= {f"P_{sex}": plain_total(names) for sex, names in parts.items()}
-        super().__init__(with_totals(Structure(compartments, births, (), plain, parts), totals, past), params)
+        super().__init__(
+            with_totals(Structure(compartments, births, (), plain, parts), totals, past, own), params
+        )
 
     def compatibility(self, start: float = 0.0) -> Compatibility:
         """Whether the initial density meets Gurtin and MacCamy's conditions (2.3) and (2.24).
@@ -129,10 +140,10 @@ class Population(Model):
 class _Sexes:
     """Reads arguments for two sexes, or for one whose name is empty. ``newborn`` has their shares."""
 
-    def __init__(self, sex_ratio: Rate | None) -> None:
-        self.newborn = {"": ONE}
+    def __init__(self, sex_ratio: Rate | None, own: frozenset[str]) -> None:
+        self.newborn, self._own = {"": ONE}, own
         if sex_ratio is not None:
-            ratio = read(sex_ratio, "sex_ratio", ("t",))
+            ratio = read(sex_ratio, "sex_ratio", ("t",), own=own)
             self.newborn = {"female": 1 / (1 + ratio), "male": ratio / (1 + ratio)}
 
     def rates(
@@ -142,10 +153,10 @@ class _Sexes:
         if value is None:
             return dict.fromkeys(self.newborn, ZERO)
         if len(self.newborn) > 1:
-            return by_sex(value, what, variables, signed=signed)
+            return by_sex(value, what, variables, signed=signed, own=self._own)
         if isinstance(value, Mapping):
             raise ModelError(f"{what} is given by sex: add sex_ratio for two sexes, or choose one sex")
-        return {"": read(value, what, variables, signed=signed)}
+        return {"": read(value, what, variables, signed=signed, own=self._own)}
 
     def people(
         self,
