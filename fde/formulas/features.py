@@ -163,9 +163,11 @@ def _sudden(node: sp.Basic, bounds: Bounds, peaks: dict[sp.Basic, float]) -> Mas
     own = bounds(node)
     matters = (own.high - own.low > _FLAT * own.least + _UNDERFLOW) & (own.least < np.inf)
     if pace := _pace(node, variable):
-        sudden |= ~(_change(pace, node, bounds) <= _MOST_CHANGE)
         peaks[node] = max(peaks.get(node, 0.0), np.fmax.reduce(own.least, initial=0))
-        matters &= own.size > _VANISHED * min(peaks[node], 1.0)
+        share = own.size / min(peaks[node], 1.0)
+        depth = np.fmax(-np.log(share), 0)  # far down a flank, cells may grow
+        sudden |= ~(_change(pace, node, bounds) <= _MOST_CHANGE + depth)
+        matters &= ~(share <= _VANISHED)
     return sudden & matters
 
 

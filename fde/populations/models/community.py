@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import sympy as sp
+
 from fde.errors import ModelError, suggestion
 from fde.formulas import AGE, Parameters, Params, Rate, renamed
 from fde.formulas.functions import BY_NAME
