@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.errors import AccuracyWarning
+from fde.errors import AccuracyWarning, ModelError
 from fde.formulas.algebra import linear
 from fde.formulas.bounds import Bounds
 from fde.formulas.callables.survey import Survey
@@ -23,6 +23,7 @@ _PARTS = 16  # into which an open cell is cut
 _FINEST = 1e-22  # of the whole range; this ends the search beside zero
 _ROUNDING = 1e-15
 _MOST_OPEN = 200_000  # cells with no change of sign at their ends, in one round
+_MOST_CROSSINGS = 1_000_000
 _REACH = 1e4  # how far an endless range is searched
 _SAMPLED = 4_001  # first edges where part of a switch is known only by its values
 
@@ -102,10 +103,14 @@ def zeros(
         before, after = function(left), function(right)
         flips = (passed(before) != passed(after)) & ~np.isnan(before) & ~np.isnan(after)
         wide = right - left > _PARTS * np.spacing(np.maximum(np.abs(left), np.abs(right))) + finest
-        # A sign that is open only by the rounding of large terms is no crossing.
-        open_ = flips | (
-            (passed(low) < passed(high)) & (high - low > _ROUNDING * _magnitude(g, variable, left))
-        )
+        # Where large terms cancel at both ends, the sign is their rounding, and a closer look finds only more.
+        noise = _ROUNDING * _magnitude(g, variable, left)
+        wide &= ~(np.maximum(np.abs(before), np.abs(after)) < noise)
+        open_ = flips | ((low <= 0) & (high > 0) & (high - low > noise))
+        if np.count_nonzero(flips) > _MOST_CROSSINGS:
+            raise ModelError(
+                f"{g} changes sign more than {_MOST_CROSSINGS:,} times; solve a shorter span at a time"
+            )
         if np.count_nonzero(open_ & ~flips & wide) > _MOST_OPEN:
             message = f"cannot tell everywhere whether {g} changes sign, so a very short switch may be missed"
             warnings.warn(message, AccuracyWarning, stacklevel=2)

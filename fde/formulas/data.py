@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from fde import inputs
 from fde.errors import ModelError
 from fde.numerics.arrays import Array
+from fde.numerics.knots import announce
 from fde.numerics.piecewise import Piecewise
 
 _KINDS = ("linear", "step", "cubic")
@@ -29,6 +30,7 @@ class Series:
         self.pieces = pieces or _pieces(times, values, kind)
 
     def __call__(self, t: ArrayLike) -> Any:
+        announce(self, t)  # to a solver that sees only the Python function which calls it
         return self.pieces(t)[()]
 
     @property

@@ -104,6 +104,7 @@ def test_every_crossing_is_found():
     np.testing.assert_allclose(
         breaks(parse("cos(2*pi*(t - 0.3)) > 1 - 1e-10"), TIME, 0, 5000), exact, atol=1e-9
     )
+    assert breaks(parse("sin(t)**2 + cos(t)**2 > 1"), TIME, 0, 100).size < 300  # rounding is not followed
     assert breaks(parse("t**3 > 0"), TIME, -1, 2).tolist() == [0]
     assert breaks(parse("t*exp(-t) > 0.5"), TIME, 0, 1e3).size == 0
 
