@@ -16,13 +16,14 @@ from fde.formulas.callables.survey import Survey
 from fde.formulas.external import External
 from fde.formulas.numeric import vectorized
 from fde.formulas.switching import searched_nodes, switch_levels
-from fde.numerics.arrays import Array, Index
+from fde.numerics.arrays import Array
 from fde.numerics.mesh import merged
 
 _PARTS = 16  # into which an open cell is cut
 _FINEST = 1e-22  # of the whole range; this ends the search beside zero
 _ROUNDING = 1e-15
 _MOST_OPEN = 200_000  # cells with no change of sign at their ends, in one round
+_HALVINGS = 75  # enough to take any cell to `_FINEST`
 _MOST_CROSSINGS = 1_000_000
 _REACH = 1e4  # how far an endless range is searched
 _SAMPLED = 4_001  # first edges where part of a switch is known only by its values
@@ -96,29 +97,33 @@ def zeros(
     Each cell whose bounds leave that open is cut again, down to rounding.
     """
     function, edges = vectorized(g, [variable]), _first_edges(g, variable, lower, upper)
-    left, right, found = edges[:-1], edges[1:], [np.empty(0)]
+    left, right, found = edges[:-1], edges[1:], [np.empty((2, 0))]
     finest, passed = _FINEST * (edges[-1] - edges[0]), np.array(levels).searchsorted
+    slope = None if switch_levels(g) or g.has(External, sp.Integral) else g.diff(variable)
     while left.size:
-        low, high = Bounds(variable, left, right)(g)
-        before, after = function(left), function(right)
+        bounds, before, after = Bounds(variable, left, right), function(left), function(right)
+        low, high = bounds(g)
         flips = (passed(before) != passed(after)) & ~np.isnan(before) & ~np.isnan(after)
-        wide = right - left > _PARTS * np.spacing(np.maximum(np.abs(left), np.abs(right))) + finest
-        # Where large terms cancel at both ends, the sign is their rounding, and a closer look finds only more.
         noise = _ROUNDING * _magnitude(g, variable, left)
-        wide &= ~(np.maximum(np.abs(before), np.abs(after)) < noise)
-        open_ = flips | ((low <= 0) & (high > 0) & (high - low > noise))
+        open_ = flips | ((passed(low) < passed(high)) & (high - low > noise))
+        open_ &= right - left > _PARTS * np.spacing(np.maximum(np.abs(left), np.abs(right))) + finest
+        # Where both ends are at a level but for the rounding of large terms, a closer look finds only more.
+        open_ &= ~((np.abs(after - before) < noise) & (passed(before - noise) < passed(before + noise)))
+        if slope is not None:  # a monotone function crosses each level once at most
+            monotone = (bounds(slope).least > 0) & np.isfinite(high - low)
+            open_ &= ~(monotone & (np.abs(passed(after) - passed(before)) <= 1))
         if np.count_nonzero(flips) > _MOST_CROSSINGS:
             raise ModelError(
-                f"{g} changes sign more than {_MOST_CROSSINGS:,} times; solve a shorter span at a time"
+                f"{g} changes sign over {_MOST_CROSSINGS:,} times; solve a shorter span at a time"
             )
-        if np.count_nonzero(open_ & ~flips & wide) > _MOST_OPEN:
+        if np.count_nonzero(open_ & ~flips) > _MOST_OPEN:
             message = f"cannot tell everywhere whether {g} changes sign, so a very short switch may be missed"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-            open_ = flips
-        found.append(_first_beyond(lambda x: passed(function(x)), left[flips & ~wide], right[flips & ~wide]))
-        cuts = np.linspace(left[open_ & wide], right[open_ & wide], _PARTS + 1)
+            open_ &= flips
+        found.append(np.array([left, right])[:, flips & ~open_])
+        cuts = np.linspace(left[open_], right[open_], _PARTS + 1)
         left, right = cuts[:-1].ravel(), cuts[1:].ravel()
-    points = np.concatenate(found)
+    points = _bisected(lambda x: passed(function(x)), *np.hstack(found))
     points[np.abs(points) <= 2 * finest] = 0.0
     return np.sort(points)
 
@@ -141,8 +146,13 @@ def _magnitude(g: sp.Expr, variable: sp.Symbol, x: Array) -> Array:
     return np.nan_to_num(sizes, posinf=0)
 
 
-def _first_beyond(side: Callable[[Array], Index], left: Array, right: Array) -> Array:
-    """In cells a few roundings wide, the first point that is on the side of the right end."""
-    x = np.linspace(left, right, _PARTS + 1)
-    changed = side(x) == side(right)
-    return x[changed.argmax(axis=0), np.arange(left.size)]
+def _bisected(side: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    """In each cell, the first point that is no longer on the ``side`` of its left end."""
+    first = side(left)
+    for _ in range(_HALVINGS):
+        middle = (left + right) / 2
+        if ((middle == left) | (middle == right)).all():
+            break
+        same = side(middle) == first
+        left, right = np.where(same, middle, left), np.where(same, right, middle)
+    return right
