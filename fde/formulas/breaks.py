@@ -16,7 +16,7 @@ from fde.formulas.callables.survey import Survey
 from fde.formulas.external import External
 from fde.formulas.numeric import vectorized
 from fde.formulas.switching import searched_nodes, switch_levels
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Index
 from fde.numerics.mesh import merged
 
 _PARTS = 16  # into which an open cell is cut
@@ -146,7 +146,7 @@ def _magnitude(g: sp.Expr, variable: sp.Symbol, x: Array) -> Array:
     return np.nan_to_num(sizes, posinf=0)
 
 
-def _bisected(side: Callable[[Array], Array], left: Array, right: Array) -> Array:
+def _bisected(side: Callable[[Array], Index], left: Array, right: Array) -> Array:
     """In each cell, the first point that is no longer on the ``side`` of its left end."""
     first = side(left)
     for _ in range(_HALVINGS):
