@@ -1,0 +1,1 @@
+"""Random problems with known solutions. `python -m benchmarks.manufactured` runs them."""
