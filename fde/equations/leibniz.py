@@ -3,36 +3,48 @@
 import math
 from collections.abc import Collection, Mapping
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from fde.errors import ModelError
-from fde.formulas import TIME, External, as_piecewise, bind, breaks, switches, vectorized
+from fde.formulas import TIME, External, Series, as_piecewise, bind, breaks, switches, vectorized
 from fde.formulas.algebra import linear, outermost
 from fde.formulas.lags import in_lags
 from fde.formulas.parser import normalize
 from fde.numerics.mesh import SAME_POINT
 
 _BESIDE = 1e-12  # a formula is read this share of a time before and after it, to see whether it jumps
-_JUMP = 1e-7  # a smaller relative change there is a steep slope
-_ANY_VALUE = 0.7  # stands for the unknowns and the integrals meanwhile
+_FURTHER = 1e3  # a jump is more than the change from there to this many times as far away,
+_JUMP = 1e-7  # and more than this share of the values
+_ANY_VALUES = np.array([[0.0], [0.7]])  # stand for the unknowns and the integrals meanwhile
 
 
 def retarded_form(
-    equations: Mapping[str, sp.Expr], params: Mapping[str, float], damping: float
+    equations: Mapping[str, sp.Expr],
+    differential: Collection[str],
+    params: Mapping[str, float],
+    damping: float,
+    span: tuple[float, float] = (0.0, math.inf),
 ) -> dict[str, sp.Expr]:
-    """The right sides of x' = F' + damping * (F - x), for the equations x = F."""
-    rates = {sp.Symbol(name): sp.Dummy() for name in equations}
+    """The right sides of x' = F' + damping * (F - x) for the equations x = F, which hold over ``span``.
+
+    The ``differential`` equations are kept.
+    """
+    kept = {sp.Symbol(name): right for name, right in equations.items() if name in differential}
+    rates = {sp.Symbol(name): sp.Dummy() for name in equations if name not in differential}
     rows = []
-    for x, right in zip(rates, equations.values(), strict=True):
-        _require_continuous(right, params)
-        rows.append(differentiate(right, rates, params) + (damping * (right - x) if damping else 0))
+    for x in rates:
+        right = equations[x.name]
+        _require_continuous(right, params, span)
+        rows.append(differentiate(right, rates | kept, params) + (damping * (right - x) if damping else 0))
     rights = sp.Matrix(rows)
     if rights.has(*rates.values()):  # F holds present values, so x' stands on both sides
         coupling = sp.eye(len(rates)) - rights.jacobian(list(rates.values()))
         rights = coupling.LUsolve(rights.xreplace(dict.fromkeys(rates.values(), sp.S.Zero)))
-    return dict(zip(equations, rights, strict=True))
+    found = kept | dict(zip(rates, rights, strict=True))
+    return {name: found[sp.Symbol(name)] for name in equations}
 
 
 def differentiate(expr: sp.Expr, rates: Mapping[sp.Symbol, sp.Expr], params: Mapping[str, float]) -> sp.Expr:
@@ -49,17 +61,23 @@ def differentiate(expr: sp.Expr, rates: Mapping[sp.Symbol, sp.Expr], params: Map
     return total.xreplace({slot: node for node, slot in slots.items()})
 
 
-def _require_continuous(right: sp.Expr, params: Mapping[str, float]) -> None:
+def _require_continuous(right: sp.Expr, params: Mapping[str, float], span: tuple[float, float]) -> None:
     """Raise if the right side jumps at some time, since its derivative would lose the jump."""
     slots = {node: sp.Dummy() for node in outermost(right, sp.Integral, AppliedUndef)}
     outer = bind(right.xreplace(slots), params)
-    times = breaks(outer, TIME)
+    times = breaks(outer, TIME, *span)
     if not times.size:
         return
     others = list(outer.free_symbols - {TIME})
     function = vectorized(outer, [TIME, *others])
-    before, after = (function(times * (1 + x), *[_ANY_VALUE] * len(others)) for x in (-_BESIDE, _BESIDE))
-    jumps = times[abs(after - before) > _JUMP * (abs(after) + abs(before) + 1)]
+    beside = _BESIDE * np.where(times == 0, span[1] - span[0], np.abs(times))
+    far_before, before, after, far_after = (
+        function(times + k * beside, *[_ANY_VALUES] * len(others)) for k in (-_FURTHER, -1, 1, _FURTHER)
+    )
+    slope = abs(far_after - after) + abs(before - far_before)
+    jumps = times[
+        np.atleast_2d(abs(after - before) > np.maximum(_JUMP * (abs(after) + abs(before)), slope)).any(axis=0)
+    ]
     if jumps.size:
         raise ModelError(f"the right side jumps at t = {jumps[0]:g}, so it has no retarded form; use solve()")
 
@@ -112,8 +130,13 @@ def _corners(
 ) -> dict[sp.Expr, list[sp.Expr]]:
     """For each switch of the kernel, the lags at which it changes sign."""
     corners = {}
+    series = [node for node in f.atoms(External) if isinstance(node.function, Series)]
+    joined = [node for node in series if node.function.kind != "step"]
+    kinks = set(switches(sp.Tuple(*joined))) - set(
+        switches(f.xreplace({node: sp.Dummy() for node in joined}))
+    )
     for g in switches(f):
-        if not g.has(s):
+        if not g.has(s) or g in kinks:
             continue
         line = linear(g, s)
         if g.has(*states) or (line is None and bind(g, params).free_symbols != {s}):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import lru_cache
 
 import numpy as np
@@ -10,23 +10,28 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.equations.collocate.functionals import General, Limits, Product, Setting, is_linear, with_slopes
+from fde.equations.collocate.history import Earlier
+from fde.equations.marks import marks
 from fde.errors import AccuracyWarning, ModelError, NotReducible, SolverError
-from fde.formulas import TIME, External, bind, breaks, switches, vectorized
+from fde.formulas import TIME, External, bind, vectorized
 from fde.formulas.algebra import outermost, separate
 from fde.formulas.lags import LagIntegral, in_lags
+from fde.formulas.switching import switch_levels
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
 from fde.numerics.mesh import distinct
+from fde.numerics.panels import NODES
 from fde.numerics.piecewise import Curve
 from fde.solvers.options import Options
 from fde.solvers.solution import Solution
-from fde.solvers.volterra.stepper import Equation, Past, Stepper
+from fde.solvers.volterra.probes import PLACE, SEEN, Probes
+from fde.solvers.volterra.stepper import Equation, Past, Stepper, scaled_atol
 from fde.solvers.volterra.toeplitz import solve_convolution
 
 _HIGHEST_BREAK = 8  # a jump in a higher derivative is left to the step size control
 _FINER = 0.03  # kernels and integrals are held to this share of the run's tolerance,
 _FINEST = 2e-14  # but to no less than their rounding
-_FEWEST_FORCED_STEPS = 16  # so that a pulse in the forcing is seen
+_FEWEST_FORCED_STEPS = 16  # so that a pulse whose time depends on the state is likely to be seen
 _POINTS_PER_STEP = 16  # in the output: the steps are long, and a plot should be smooth
 _FEW_POINTS = 1000  # below this, preparing a `Curve` for fast evaluation does not pay
 _PRESENT, _KERNEL, _SOURCE = range(3)
@@ -48,8 +53,9 @@ class SplitEquations:
         unknowns = [*self.states, *self.slots.values()]
         self.right = with_slopes(self.rights, unknowns)
         self.linear = is_linear(self.rights, unknowns) and all(term.linear for term in self.terms)
-        self.rough = any(map(switches, self.rights))
+        self.rough = any(map(switch_levels, self.rights))
         self.forced = any(right.has(TIME) for right in self.rights) or any(term.timed for term in self.terms)
+        self.known: list[tuple[tuple[sp.Expr, ...], sp.Symbol]] = []  # the convolution's g and K, as formulas
         self.convolution = self._convolution()
 
     def _convolution(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
@@ -65,11 +71,11 @@ class SplitEquations:
             if factors.has(TIME) or term.timed or term.expr.subs(dict.fromkeys(self.states, 0)) != 0:
                 return None
             kernel += factors * sp.Matrix([term.expr]).jacobian(self.states) * term.shape(s)
-        if kernel.has(External) or any(map(switches, kernel)):
+        if kernel.has(External) or any(map(switch_levels, kernel)):
             return None
-        forcing = [
-            vectorized(right.subs(dict.fromkeys(self.slots.values(), 0)), [TIME]) for right in self.rights
-        ]
+        alone = tuple(right.subs(dict.fromkeys(self.slots.values(), 0)) for right in self.rights)
+        self.known = [(alone, TIME), (tuple(kernel), s)]
+        forcing = [vectorized(g, [TIME]) for g in alone]
         entries = [vectorized(entry, [s]) for entry in kernel]
         return (
             lambda t: np.array([g(t) for g in forcing]),
@@ -160,37 +166,105 @@ def _no_history(times: Array) -> Array:
     raise ModelError(f"the equation reads the past at t = {times.min():g}, before the start; give a history")
 
 
+@lru_cache(maxsize=64)
+def _longest_even_step(split: SplitEquations, end: float, max_step: float) -> float:
+    """The longest whose nodes see every feature of a convolution's forcing and kernel."""
+    longest = max_step
+    for (exprs, variable), start in zip(split.known, (split.start, 0.0), strict=True):
+        span = start, start + (end - split.start)
+        longest = min(longest, np.diff(distinct(marks(exprs, variable, *span, max_step), *span)).min() / SEEN)
+    return longest
+
+
+def _breaking_points(split: SplitEquations, setting: Setting) -> dict[float, int]:
+    """Those of the run, with their orders. A jump has the order 1."""
+    t0, t1 = setting.options.t0, setting.options.t1
+    seeds = {t: max(order, 1) for t, order in setting.options.history.breaks.items() if t >= setting.oldest}
+    seeds = {t: order for t, order in seeds.items() if order <= _HIGHEST_BREAK}
+    seeds |= dict.fromkeys([t0, *setting.moments], 1)
+    times, orders = propagate(seeds, [*setting.lags, *split.delays], t0, t1, _HIGHEST_BREAK, split.delays)
+    return {t0: 1} | dict(zip(times.tolist(), orders.tolist(), strict=True))
+
+
+def _probes(split: SplitEquations, setting: Setting) -> Probes:
+    t0, t1 = setting.options.t0, setting.options.t1
+    known = setting.mesh()
+    lags, blurs = [np.array([*split.delays, *filter(None, setting.lags)])], []
+    blurs.append(np.zeros(lags[0].size))
+    for edges in setting.kernels:  # a panel is sharp if it is narrow beside its own lag
+        widths = np.diff(edges)
+        sharp = widths < SEEN * edges[:-1]
+        lags.append((edges[:-1] + PLACE * widths)[sharp])
+        blurs.append(widths[sharp])
+    shown = np.concatenate([np.empty(0), *setting.marks])
+    return Probes(
+        distinct(known, t0, t1) if (shown > t0).any() else np.empty(0),
+        distinct(known, setting.oldest, t0) if setting.oldest < t0 else np.array([t0]),
+        np.concatenate(lags),
+        np.concatenate(blurs),
+        setting.readers,
+    )
+
+
+def _sizes(split: SplitEquations, options: Options, rates: list[int]) -> Array:
+    """How large each unknown is at first: its history or, where that is zero, what its forcing makes it."""
+    if options.y0.all():
+        return np.abs(options.y0)
+    span = options.t1 - options.t0
+    values = np.append(options.y0, np.zeros(len(split.terms)))[:, None] + np.zeros(NODES.size)
+    with np.errstate(all="ignore"):
+        forced = np.nan_to_num(np.abs(split.right(options.t0 + span * NODES, *values)[0]), posinf=0).max(
+            axis=1
+        )
+    forced[rates] *= span
+    return np.where(options.y0 != 0, np.abs(options.y0), forced)
+
+
 def solve_renewal(
-    equations: dict[str, sp.Expr], params: dict[str, float], options: Options, has_history: bool
+    equations: dict[str, sp.Expr],
+    differential: Collection[str],
+    params: dict[str, float],
+    options: Options,
+    earlier: Earlier,
 ) -> Solution:
-    """Solve by collocation: on even steps if the equation is a smooth convolution, or else adaptively."""
-    t0, t1, history = options.t0, options.t1, options.history
+    """Solve by collocation: on even steps if the equation is a smooth convolution, or else adaptively.
+
+    The right sides of the ``differential`` unknowns are rates of change, and they start from ``options.y0``.
+    """
+    t0, t1, has_history = options.t0, options.t1, earlier.exists
     split = _split(tuple(equations.items()), tuple(params.items()), t0)
-    if split.convolution and not options.jumps.size:
+    if split.convolution and not options.jumps.size and not differential:
+        longest = _longest_even_step(split, t1, options.max_step)
         with np.errstate(all="ignore"):
-            curve = solve_convolution(
-                *split.convolution, t0, t1, options.rtol, options.atol, options.max_step
-            )
+            curve = solve_convolution(*split.convolution, t0, t1, options.rtol, options.atol, longest)
         if curve:
-            return _solution(curve, split.names, options, has_history, [], 0)
-    past = Past(t0, len(equations), history.many if has_history else _no_history)
-    rtol = max(_FINER * options.rtol, _FINEST)
-    setting = Setting(options, past, rtol, moments=[*options.jumps, *history.breaks])
+            return _solution(curve, split.names, options, has_history, {t0: 1}, 0)
+    past = Past(t0, len(equations), options.history.many if has_history else _no_history)
+    setting = Setting(options, past, earlier, max(_FINER * options.rtol, _FINEST), t0, options.jumps.tolist())
+    setting.read(t0, *split.rights)
     functionals = [term.functional(setting) for term in split.terms]
-    seeds = [t0, *setting.moments, *(breaks(split.rights, TIME, t0, t1) if split.rough else ())]
-    stops = np.array(seeds)
-    if split.delays or any(setting.lags):
-        lags = [*setting.lags, *split.delays]
-        stops = propagate(dict.fromkeys(seeds, 1), lags, t0, t1, _HIGHEST_BREAK, split.delays)[0]
-    equation = Equation(lambda t, x, terms: split.right(t, *x, *terms), functionals, split.linear)
-    stepper = Stepper(equation, past, options.rtol, options.atol)
+    orders = _breaking_points(split, setting)
+    rates = [i for i, name in enumerate(equations) if name in differential]
+    equation = Equation(
+        lambda t, x, terms: split.right(t, *x, *terms),
+        functionals,
+        split.linear,
+        rates,
+        _probes(split, setting),
+    )
+    stepper = Stepper(
+        equation, past, options.rtol, scaled_atol(options.atol, options.rtol, _sizes(split, options, rates))
+    )
 
     def solution() -> Solution:
-        return _solution(past.curve(), split.names, options, has_history, stops.tolist(), stepper.rejected)
+        found = _solution(past.curve(), split.names, options, has_history, orders, stepper.rejected)
+        for i in rates:  # exactly as given
+            found.y[i, found.t == t0] = options.y0[i]
+        return found
 
     longest = min(options.max_step, (t1 - t0) / (_FEWEST_FORCED_STEPS if split.forced else 1))
     try:
-        stepper.run(distinct(stops, t0, t1)[1:], options.y0, options.first_step or (t1 - t0) / 4, longest)
+        stepper.run(distinct([*orders], t0, t1)[1:], options.y0, options.first_step or (t1 - t0) / 4, longest)
     except SolverError as error:
         error.solution = solution() if past.steps else None
         raise
@@ -207,7 +281,7 @@ def _solution(
     names: tuple[str, ...],
     options: Options,
     has_history: bool,
-    stops: list[float],
+    orders: dict[float, int],
     rejected: int,
 ) -> Solution:
     end, times = float(curve.edges[-1]), options.t_eval
@@ -224,5 +298,5 @@ def _solution(
         names=names,
         span=(options.t0, end),
         history=options.history if has_history else None,
-        breaks=dict.fromkeys([options.t0, *stops], 1),
+        breaks=orders,
     )

@@ -2,20 +2,22 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
 from fde.equations.history_depth import history_depth
+from fde.equations.marks import kernel_end, marks
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import TIME, bind, breaks, vectorized
 from fde.numerics.adapt import integrate
 from fde.numerics.arrays import Array
-from fde.numerics.tails import tail_end
+from fde.numerics.tails import NEGLIGIBLE
 
 # The first cuts, as shares of the range of lags. They crowd near its start, where a kernel is steepest.
 _CUTS = np.append(2.0 ** np.arange(-8, -3), np.linspace(0, 1, 9))
@@ -44,7 +46,7 @@ class ReducedEquations(NamedTuple):
 
     equations: dict[str, sp.Expr]  # the original unknowns come first
     added: dict[sp.Symbol, AddedState]  # with those whose place a renewal equation's unknown has taken
-    formulas: dict[sp.Symbol, sp.Expr]  # a renewal equation's unknowns, in the added states
+    formulas: dict[sp.Symbol, sp.Expr]  # a renewal equation's unknowns, in the other states
     conditions: list[sp.Basic]
 
     @property
@@ -65,7 +67,7 @@ class StateIntegral:
         self.state, s = state, state.lag
         kernel, past = bind(state.kernel, values), bind(state.past, values)
         self._kernel, self._breaks = vectorized(kernel, [s]), breaks(kernel, s)
-        self._lower = float(bind(state.lower, values))
+        self._formula, self._lower = kernel, float(bind(state.lower, values))
         self._upper = vectorized(bind(state.upper, values), [TIME])
         # The inner ones first, since the time of a lookup may hold another.
         lookups = sorted((f for f in past.atoms(AppliedUndef) if f.name in names), key=sp.count_ops)
@@ -75,11 +77,17 @@ class StateIntegral:
         ]
         self._past = vectorized(past, [s, TIME, *lookups])
         self._at_no_lag = past.xreplace({s: sp.S.Zero})
+        # How long before the moment of the integrand each lookup lies, where that is fixed.
+        delays = (sp.expand(TIME - s - f.args[0]) for f in lookups)
+        self._delays = sorted({0.0, *(float(delay) for delay in delays if delay.is_number)})
 
     def __call__(
-        self, t: float, past: Callable[[Array], Array], jumps: Iterable[float], rtol: float
+        self, t: float, past: Callable[[Array], Array], mesh: Callable[[float], ArrayLike], rtol: float
     ) -> tuple[float, float]:
-        """The value at ``t`` for a run with this ``rtol``, and that of the integrand's absolute value."""
+        """The value at ``t`` for a run with this ``rtol``, and that of the integrand's absolute value.
+
+        ``mesh(oldest)`` gives the times from then on between which the ``past`` hides nothing.
+        """
 
         def integrand(s: Array) -> Array:
             values: list[Array] = []
@@ -93,7 +101,9 @@ class StateIntegral:
         if math.isinf(end):
             end = self._lower + self._depth(integrand)
         lower, upper = sorted((self._lower, end))
-        times = np.array([*jumps, *breaks(self._at_no_lag, TIME, t - upper, t)])
+        known, source = np.asarray(mesh(t - upper - self._delays[-1]), float), (self._at_no_lag,)
+        own = [breaks(source, TIME, t - upper, t), marks(source, TIME, t - upper, t)] if upper > 0 else []
+        times = np.concatenate([*own, *(known + delay for delay in self._delays)])
         cuts = np.concatenate([lower + (upper - lower) * _CUTS, self._breaks, t - times])
         found = integrate(integrand, np.unique(np.clip(cuts, lower, upper)), max(rtol / _MARGIN, 1e-14))
         if found.relative_error > rtol:
@@ -103,7 +113,7 @@ class StateIntegral:
 
     @cached_property
     def _kernel_depth(self) -> float:
-        depth = tail_end(self._kernel, self._lower, self._breaks) - self._lower
+        depth = kernel_end(self._formula, self.state.lag, self._lower, NEGLIGIBLE) - self._lower
         return depth if 0 < depth < math.inf else self._breaks.max(initial=_FIRST_DEPTH)
 
     def _depth(self, integrand: Callable[[Array], Array]) -> float:

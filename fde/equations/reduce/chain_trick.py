@@ -33,7 +33,7 @@ from fde.equations.reduce.pieces import SymbolicMesh, with_powers
 from fde.errors import NotReducible
 from fde.formulas import TIME, names_in, switches
 from fde.formulas.algebra import linear, outermost, separate
-from fde.formulas.lags import in_lags
+from fde.formulas.lags import in_lags, read_by
 from fde.formulas.parser import normalize
 
 _KERNEL, _OUTSIDE, _INSIDE = range(3)
@@ -78,7 +78,7 @@ class _Chains:
         """Add the terms of an integral to the `uses` of their sources."""
         if len(node.limits) > 1 or node.function.has(sp.Integral):
             raise NotReducible("it holds another integral; give that one an equation of its own")
-        if any(f.name.endswith("'") for f in node.atoms(AppliedUndef)):
+        if any(read_by(f, [x.name for x in self.states])[1] for f in node.atoms(AppliedUndef)):
             raise NotReducible("it holds a derivative; integrate it by parts first")
         s, form = self.lag, in_lags(node, self.lag)
         integrand, _, lower, upper, _ = form.from_now() if form.reads_one_moment else form
@@ -172,14 +172,19 @@ def reduce_system(equations: Mapping[str, sp.Expr], params: Mapping[str, float])
     return chains.reduced(chains.rights | chains.rates, {})
 
 
-def reduce_renewal(equations: Mapping[str, sp.Expr], params: Mapping[str, float]) -> ReducedEquations:
+def reduce_renewal(
+    equations: Mapping[str, sp.Expr], params: Mapping[str, float], differential: Collection[str] = ()
+) -> ReducedEquations:
     """Differential equations without integrals for renewal equations, or `NotReducible`.
 
-    Each unknown is differentiated, and takes the place of an added state in which it is linear.
+    Each unknown that is not ``differential`` already is differentiated, and takes the place of an added state
+    in which it is linear.
     """
     chains = _Chains(equations, params)
-    formulas = _explicit(chains.rights, chains.rates)
-    rights = {x: differentiate(right, chains.rates, params) for x, right in formulas.items()} | chains.rates
+    kept = {x: right for x, right in chains.rights.items() if x.name in differential} | chains.rates
+    formulas = _explicit({x: right for x, right in chains.rights.items() if x not in kept}, kept)
+    derived = {x: differentiate(right, kept, params) for x, right in formulas.items()}
+    rights = chains.rights | derived | chains.rates
     relations = {x: right - x for x, right in formulas.items()}
     for x in formulas:
         for z in chains.rates:
@@ -193,7 +198,7 @@ def reduce_renewal(equations: Mapping[str, sp.Expr], params: Mapping[str, float]
 
 
 def _explicit(formulas: dict[sp.Symbol, sp.Expr], added: Collection[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
-    """The unknowns as continuous formulas in the ``added`` states alone."""
+    """The unknowns as continuous formulas in the ``added`` and differential states alone."""
     for _ in range(len(formulas)):
         formulas = {x: right.xreplace(formulas) for x, right in formulas.items()}
         if any(right.has(x) for x, right in formulas.items()):
@@ -209,11 +214,14 @@ def _explicit(formulas: dict[sp.Symbol, sp.Expr], added: Collection[sp.Symbol]) 
 
 def derivation_steps(original: Mapping[str, sp.Expr], reduced: ReducedEquations) -> list[Step]:
     """The way from the original equations to the reduced ones, for a reader."""
-    model = [equation(x, original[x.name]) for x in reduced.formulas] or rates(original)
+    model = [equation(x, original[x.name]) for x in reduced.formulas]
+    model += rates(
+        {name: right for name, right in original.items() if sp.Symbol(name) not in reduced.formulas}
+    )
     integrals = [equation(z, state.integral) for z, state in reduced.added.items()]
     start = "Each added state starts at the value of its integral over the history."
     if reduced.formulas:
-        start += " Each unknown starts at the value of its own equation."
+        start += " The unknown of each renewal equation starts at the value of its own equation."
     note = "An added state over a finite range adds a root, its kernel's exponent, that is not the model's."
     return [
         Step(

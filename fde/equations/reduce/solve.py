@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from fde.equations.reduce.added import ReducedEquations, integral_of
@@ -85,10 +86,20 @@ class _ReducedRun:
             z.name: integral_of(state, own, *values.items()) for z, state in reduced.added.items()
         }
         formulas = [bind(formula, values) for formula in reduced.formulas.values()]
-        self.formulas = [vectorized(formula, [TIME, *reduced.added]) for formula in formulas]
+        self.given = [z.name for z in reduced.added] + [
+            x for x in own if sp.Symbol(x) not in reduced.formulas
+        ]
+        arguments = [TIME, *map(sp.Symbol, self.given)]
+        self.formulas = {
+            x.name: vectorized(f, arguments) for x, f in zip(reduced.formulas, formulas, strict=True)
+        }
         self.stops = [options.t0, *breaks(formulas, TIME, options.t0, options.t1), options.t1]
         first = self._padded(options.y0)
-        self.start = self._corrected(options.t0, first, options.history.many, [*options.seeds()], False)
+        self.start = self._corrected(options.t0, first, options.history.many, self._history_mesh, False)
+
+    def _history_mesh(self, oldest: float) -> Array:
+        self.options.history.search(oldest)
+        return np.append(self.options.history.mesh(oldest), [*self.options.seeds()])
 
     def _padded(self, own: Array, added: ArrayLike = 0.0) -> Array:
         return np.append(own, np.full(len(self.names) - self.own, added))
@@ -105,7 +116,12 @@ class _ReducedRun:
         return history if past.constant is None else self._padded(past.constant)
 
     def _corrected(
-        self, t: float, state: Array, past: Callable[[Array], Array], jumps: list[float], started: bool
+        self,
+        t: float,
+        state: Array,
+        past: Callable[[Array], Array],
+        mesh: Callable[[float], Array],
+        started: bool,
     ) -> Check:
         """The state as its definitions give it. Once ``started``, only windows and formulas can drift."""
         rtol = self.options.rtol
@@ -115,10 +131,10 @@ class _ReducedRun:
         )
         for z, integral in self.integrals.items():
             if not started or z not in self.names or integral.state.window:
-                values[z], sizes[z] = integral(t, past, jumps, rtol)
-        added = np.array([values[z] for z in self.integrals])
-        nudged = added[:, None] + _NUDGE * np.diag([sizes[z] for z in self.integrals])
-        for x, formula in zip(self.names, self.formulas, strict=False):
+                values[z], sizes[z] = integral(t, past, mesh, rtol)
+        added = np.array([values[z] for z in self.given])
+        nudged = added[:, None] + _NUDGE * np.diag([sizes[z] for z in self.given])
+        for x, formula in self.formulas.items():
             values[x] = formula(t, *added)
             sizes[x] = abs(values[x]) + np.nansum(abs(formula(t, *nudged) - values[x])) / _NUDGE
         size = np.array([sizes[x] for x in self.names])
@@ -126,8 +142,12 @@ class _ReducedRun:
 
     def check(self, solution: Solution) -> Check:
         begin, end = solution._span
-        jumps = [begin, *_rough(solution._breaks), *self.options.seeds()]
-        return self._corrected(end, solution(end), solution, jumps, True)
+        steps = np.array([begin]) if solution._dense is None else solution._dense.edges
+
+        def mesh(oldest: float) -> Array:
+            return np.append(self._history_mesh(oldest), steps[steps >= oldest])
+
+        return self._corrected(end, solution(end), solution, mesh, True)
 
     def advance(self, begin: float, end: float, start: Check, earlier: list[Solution]) -> Solution:
         whole = self.options

@@ -5,15 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from fde.numerics.arrays import Array
-from fde.numerics.panels import EXTEND, GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, rounding
+from fde.numerics.panels import GAUSS, NODES, ORDER, TAIL, WEIGHTS, rounding
 from fde.numerics.piecewise import Curve
-from fde.solvers.volterra.stepper import PROBE_WEIGHT, UNDERFLOW
+from fde.solvers.volterra.stepper import PROBE_WEIGHT, ROUNDING, UNDERFLOW, Points
 
 # From times and states to the values of g and its derivatives by the states.
 Source = Callable[[Array, Array], tuple[Array, Array]]
 
 _MERGE_EVERY = 8  # steps, so that the search for panels to merge costs little
 _FADED = 1e-3  # g is resolved relative to no less than this share of its largest value so far
+_BRIEF = 1e-2  # a value that lasts for less than this share of the longest lag counts in proportion
 
 
 class Convolution:
@@ -22,6 +23,7 @@ class Convolution:
     The kernel is smooth on each panel of ``mesh``, and across each edge that is not among ``breaks``.
     ``earlier`` is g before the start. Old steps merge into panels as wide as the kernel's at their lag,
     keeping their moments, and are forgotten past the last lag: a step's cost grows at most like a logarithm.
+    ``gross`` is the size of g's terms before they cancel, which sets its rounding.
     """
 
     def __init__(
@@ -33,7 +35,9 @@ class Convolution:
         start: float,
         earlier: Curve | None = None,
         linear: bool = False,
+        gross: Callable[[Array, Array], Array] | None = None,
     ) -> None:
+        self.gross = gross
         self.kernel, self.mesh, self.source, self.linear = kernel, mesh, source, linear
         widths = np.concatenate([[0], np.diff(mesh), [np.inf]])
         # The widest panel of the past that may lie across each edge without being cut there.
@@ -46,12 +50,12 @@ class Convolution:
         while self._merge():
             pass
 
-    def begin(self, start: float, width: float) -> None:
+    def begin(self, start: float, width: float, points: Points) -> None:
         """Weigh each panel of the past, and last the trial step, as seen from each of the step's points."""
-        self.end = start + width
-        lags = (start - self.edges) + width * POINTS[:, None]
+        self.end, self.extend = start + width, points.extend
+        lags = (start - self.edges) + width * points.shares[:, None]
         widths = np.append(self.edges[1:] - self.edges[:-1], width)
-        far, near = lags, np.concatenate([lags[:, 1:], np.zeros((POINTS.size, 1))], axis=1)
+        far, near = lags, np.concatenate([lags[:, 1:], np.zeros((len(lags), 1))], axis=1)
         first, last = self.mesh.searchsorted(near, side="right"), self.mesh.searchsorted(far)
         felt = (last > 0) & (first < self.mesh.size)
         # One Gauss rule does for a panel over whose lags the kernel is smooth. The others are cut.
@@ -65,7 +69,7 @@ class Convolution:
         if cut.any():
             first, last = np.maximum(first[cut], 1), np.minimum(last[cut], self.mesh.size - 1)
             weights[cut] = self._cut(near[cut], far[cut], widths[cut.nonzero()[1]], first, last)
-        self.known = weights[:, :-1].reshape(POINTS.size, -1) @ self.values.ravel()
+        self.known = weights[:, :-1].reshape(len(lags), -1) @ self.values.ravel()
         self.weights = weights[:, -1]
 
     def _cut(self, near: Array, far: Array, widths: Array, first: Array, last: Array) -> Array:
@@ -93,18 +97,21 @@ class Convolution:
         if self.linear:
             self.trial = self.source(times[:ORDER], x[:, :ORDER])[0]
             return 0.0
-        values = self.source(times, x)[0]
+        values, slopes = self.source(times, x)
         self.trial, width = values[:ORDER], self.end - self.edges[-1]
-        defect = PROBE_WEIGHT * (values[ORDER:] - self.trial @ EXTEND[:, ORDER:])
+        defect = PROBE_WEIGHT * (values[ORDER:] - self.trial @ self.extend[:, ORDER:])
         error = np.abs(np.append(self.trial @ TAIL, defect)).max() - rounding(values, self.end, width)
+        if self.gross and error > 0:
+            error -= ROUNDING * max(self.gross(times, x).max(), np.abs(slopes * x).max())
         size = max(np.abs(values).max(), _FADED * self.size, UNDERFLOW)
         return float(max(error, 0) / size)
 
     def accept(self) -> None:
+        lasting = min((self.end - self.edges[-1]) / (_BRIEF * self.mesh[-1]), 1)
         forgotten = (self.end - self.edges[1:] > self.mesh[-1]).sum()
         self.edges = np.append(self.edges[forgotten:], self.end)
         self.values = np.concatenate([self.values[forgotten:], self.trial[None]])
-        self.size = max(self.size, np.abs(self.trial).max())
+        self.size = max(self.size, lasting * np.abs(self.trial).max())
         if len(self.values) % _MERGE_EVERY == 0:
             while self._merge():
                 pass
@@ -135,7 +142,7 @@ class Recomputed:
     def __init__(self, function: Callable[[Array, Array, float, float], Array], additive: bool) -> None:
         self.function, self.additive = function, additive
 
-    def begin(self, start: float, width: float) -> None:
+    def begin(self, start: float, width: float, points: Points) -> None:
         self.start = start if self.additive else -np.inf
         self.known: Array | float | None = None if self.additive else 0.0
 

@@ -4,12 +4,15 @@ On each step the solution is a polynomial that meets the equation at the Gauss n
 differentiated, retarded equation integrated once with its constant fixed by the renewal equation, so
 the first value is the renewal equation's own and the retarded equation's extra mode never enters.
 See Brunner, Collocation Methods for Volterra Integral and Related Functional Equations (2004).
+
+An unknown with x' = F instead is the integral of F from the step's start, in the discontinuous Galerkin
+sense, which damps stiff decay at any length of step.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,20 +22,32 @@ from fde.numerics.arrays import Array
 from fde.numerics.mesh import resolution
 from fde.numerics.panels import EXTEND, GAUSS, ORDER, POINTS, TAIL, rounding
 from fde.numerics.piecewise import Curve
+from fde.solvers.volterra.probes import Probes
 
 UNDERFLOW = 1e-290  # below this, doubles lose their relative accuracy
 PROBE_WEIGHT = 0.1  # a polynomial is about ten times further off at a step's ends than between its nodes
 NEAR_ZERO = 0.03  # a step through zero is held to rtol of this share of its largest value
+ROUNDING = 2e-14  # of a sum over a step's nodes
 
 _ITERATIONS = 40  # of Newton's method, which is a fixed-point iteration for a functional without slopes
 _CONVERGED = 0.01  # a correction of this share of the tolerance ends it
-_MOST_STEPS = 200_000
-_ROUNDING = 2e-14  # of a sum over a step's nodes
+_MOST_STEPS = 200_000  # besides those that the breaks and max_step ask for
+_MOST_PROBES = 256  # a step that would need more is shortened
+_SMALL = 1e-6  # atol is at most this share of an unknown's size, or rtol of it
+_UNSEEN = 0.1  # the largest share of a step that lies between two nodes
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.78, 0.25, 4.0  # for the next step; 0.78**14 aims at 3% of rtol
 _NARROWEST = 1e-20  # share of the run: near t = 0, rounding sets no limit to halving
 _FLEETING = 1e-6  # the error of a step shorter than this share of the run counts in proportion
 # The solution blows up if it grows over so many shrinking steps, down to this share of the time.
-_BLOW_UP_STEPS, _BLOW_UP_WIDTH = 8, 1e-10
+_BLOW_UP_STEPS, _BLOW_UP_WIDTH = 8, 1e-12
+
+
+def scaled_atol(atol: Array, rtol: float, sizes: Array) -> Array:
+    """``atol``, lowered for unknowns of these ``sizes`` that it would leave unresolved.
+
+    A long implicit step damps what it does not resolve, so a tiny seed would never grow.
+    """
+    return np.where(sizes > 0, np.minimum(atol, max(rtol, _SMALL) * sizes), atol)
 
 
 class Past:
@@ -68,10 +83,23 @@ class Past:
         return Curve(self.edges[: self.steps + 1].copy(), self.values[:, : self.steps].copy())
 
 
-class Functional(Protocol):
-    """One functional of the past. Arrays end with an axis over a step's `POINTS`."""
+class Points(NamedTuple):
+    """Where a step is evaluated: at its nodes and then at its probes, as ``shares`` of its width."""
 
-    def begin(self, start: float, width: float) -> None:
+    shares: Array
+    extend: Array  # from the values at the nodes to those at all the points
+
+    def with_probes(self, shares: Array) -> "Points":
+        return Points(np.append(self.shares, shares), np.hstack([self.extend, GAUSS.basis(shares).T]))
+
+
+_USUAL = Points(POINTS, EXTEND)
+
+
+class Functional(Protocol):
+    """One functional of the past. Arrays end with an axis over a step's `Points`."""
+
+    def begin(self, start: float, width: float, points: Points) -> None:
         """Prepare for a trial step."""
 
     def evaluate(self, times: Array, x: Array) -> tuple[Array, Array | None]:
@@ -88,12 +116,15 @@ class Functional(Protocol):
 class Equation:
     """``right(times, x, functionals)`` gives F, and its derivatives by x and the functionals.
 
-    Their shapes are (size, points) and (size, size + functionals, points).
+    Their shapes are (size, points) and (size, size + functionals, points). F is the unknown itself, or its
+    rate of change in the rows listed as ``differential``.
     """
 
     right: Callable[[Array, Array, Array], tuple[Array, Array]]
     functionals: Sequence[Functional]
     linear: bool
+    differential: Sequence[int] = ()
+    probes: Probes | None = None
 
 
 class Stepper:
@@ -113,18 +144,22 @@ class Stepper:
         max_step: float = math.inf,
         progress: Progress | None = None,
     ) -> None:
-        """Go to the last of ``breaks``, or raise `SolverError` with the steps so far left in ``past``."""
+        """Go to the last of ``breaks``, or raise `SolverError` with the steps so far left in ``past``.
+
+        ``guess`` holds the first values of the differential unknowns, and any near those of the others.
+        """
         start = t = float(self.past.edges[0])
         span, step, last, surge = breaks[-1] - start, first_step, math.inf, 0
-        retried = False
+        retried, most = False, _MOST_STEPS + breaks.size + span / max_step
         for stop in breaks.tolist():
             while t < stop:
                 least = max(resolution(t), _NARROWEST * span)
                 parts = math.ceil((stop - t) / min(max(1.05 * step, least), max_step))
                 end = stop if parts <= 1 else t + (stop - t) / parts
-                width = end - t
+                end, points = self._probed(t, end)
+                width, parts = end - t, parts + (end < stop)
                 with np.errstate(all="ignore"):
-                    x, excess, error = self._attempt(t, end, guess)
+                    x, excess, error = self._attempt(t, end, guess, points)
                 factor = _SAFETY * (excess + UNDERFLOW) ** (-1 / (ORDER - 2))
                 factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
                 if math.isinf(excess) and width <= 2 * least:
@@ -133,12 +168,13 @@ class Stepper:
                     step, retried = width * min(factor, 0.4 if retried else 0.7), True
                     self.rejected += 1
                     continue
-                growing = np.abs(x[:, -1]).max() > 1.01 * np.abs(guess).max()
+                reached = guess + (x[:, :ORDER] - guess[:, None]) @ GAUSS.end
+                growing = np.abs(reached).max() > 1.01 * np.abs(guess).max()
                 surge = surge + (width < last) if growing else 0
                 if surge > _BLOW_UP_STEPS and width < _BLOW_UP_WIDTH * max(abs(t), t - start):
                     raise SolverError(f"the solution blows up at t = {end:.9g}", time=t)
-                if self.past.steps > _MOST_STEPS:
-                    raise SolverError(f"too many steps before t = {t:g}; loosen the tolerance", time=t)
+                if self.past.steps > most:
+                    raise SolverError(_TOO_MANY.format(self.past.steps, t), time=t)
                 self.past.propose(end, x[:, :ORDER])
                 self.past.accept()
                 for functional in self.equation.functionals:
@@ -147,34 +183,53 @@ class Stepper:
                 self.mean_error += min(error, self.rtol) * width / span
                 wanted = width * (min(factor, 1) if retried else max(factor, 0.8))
                 step = max(step, wanted) if parts <= 1 and factor > 1 else wanted
-                t, guess, last, retried = end, x[:, -1], width, False
+                t, guess, last, retried = end, reached, width, False
                 if progress:
                     progress((t - start) / span)
 
-    def _attempt(self, start: float, end: float, guess: Array) -> tuple[Array, float, float]:
+    def _probed(self, start: float, end: float) -> tuple[float, Points]:
+        """The end of a trial step, which is earlier if it would need too many probes, and its points."""
+        if self.equation.probes is None:
+            return end, _USUAL
+        times = self.equation.probes(start, end, self.past.edges[: self.past.steps + 1])
+        if times.size > _MOST_PROBES:
+            end, times = float(times[_MOST_PROBES]), times[: _MOST_PROBES - 1]
+        return end, _USUAL.with_probes((times - start) / (end - start)) if times.size else _USUAL
+
+    def _attempt(self, start: float, end: float, guess: Array, points: Points) -> tuple[Array, float, float]:
         """The solution on a step, its error over the tolerance, and its relative error."""
         width, functionals, size = end - start, self.equation.functionals, self.past.size
-        times, unknowns = start + width * POINTS, size * ORDER
-        x, before = guess[:, None] + np.zeros(POINTS.size), math.inf
+        times, unknowns, rates = start + width * points.shares, size * ORDER, self.equation.differential
+        x, before = guess[:, None] + np.zeros(times.size), math.inf
         for functional in functionals:
-            functional.begin(start, width)
+            functional.begin(start, width, points)
+        own = self._own if points is _USUAL else np.einsum("ij,kp->ipjk", np.eye(size), points.extend)
         for iteration in range(_ITERATIONS):
             self.past.propose(end, x[:, :ORDER])
-            residual, matrix, gross = self._linearized(times, x)
+            right, slopes, derivative, gross = self._linearized(times, x, points)
+            for i in rates:
+                stiffness = np.abs(slopes[i, i]).max()
+                integral = _integral(width, stiffness, points)
+                right[i] = guess[i] + integral @ right[i]
+                derivative[i] = np.tensordot(integral, derivative[i], 1)
+                gross[i] *= width / (1 + width * stiffness)
+            residual, matrix = right - x, own - derivative
             try:
                 change = np.linalg.solve(matrix[:, :ORDER].reshape(unknowns, -1), residual[:, :ORDER].ravel())
             except np.linalg.LinAlgError:
                 break
-            x = x + change.reshape(size, ORDER) @ EXTEND
+            x = x + change.reshape(size, ORDER) @ points.extend
             sizes = np.abs(x)
             scale = np.maximum(sizes.min(axis=1), NEAR_ZERO * sizes.max(axis=1)) + UNDERFLOW
-            allowed = self.atol + self.rtol * scale + _ROUNDING * (gross + sizes.max(axis=1))
+            allowed = self.atol + self.rtol * scale + ROUNDING * (gross + sizes.max(axis=1))
             moved = (np.abs(change).reshape(size, ORDER).max(axis=1) / allowed).max()
             if not moved < (2 * before if iteration > 3 else math.inf):  # it diverges, or is NaN
                 break
             if self.equation.linear or moved < _CONVERGED or before <= moved < 1:
                 defect = (residual - matrix.reshape(size, -1, unknowns) @ change)[:, ORDER:]
                 error = np.abs(np.hstack([x[:, :ORDER] @ TAIL, PROBE_WEIGHT * defect])).max(axis=1)
+                for i in rates:  # a fast transient shows as a jump at the start
+                    error[i] = max(error[i], abs((x[i, :ORDER] - guess[i]) @ GAUSS.start))
                 error = np.maximum(error - rounding(x, end, width), 0)
                 excess = float((error / allowed).max())
                 for functional in functionals:
@@ -183,20 +238,35 @@ class Stepper:
             before = moved
         return x, math.inf, math.inf
 
-    def _linearized(self, times: Array, x: Array) -> tuple[Array, Array, Array]:
-        """F - x; minus its derivative by the nodes' values; and F's largest term, which sets its rounding."""
+    def _linearized(self, times: Array, x: Array, points: Points) -> tuple[Array, Array, Array, Array]:
+        """F; its slopes; its derivative by the nodes' values; and its largest term, for its rounding."""
         size = self.past.size
         found = [functional.evaluate(times, x) for functional in self.equation.functionals]
-        terms = np.array([value for value, _ in found]).reshape(-1, POINTS.size)
+        terms = np.array([value for value, _ in found]).reshape(-1, times.size)
         right, slopes = self.equation.right(times, x, terms)
-        matrix = self._own - slopes[:, :size].transpose(0, 2, 1)[..., None] * EXTEND.T[:, None, :]
+        total = slopes[:, :size].transpose(0, 2, 1)[..., None] * points.extend.T[:, None, :]
         for k, (_, derivative) in enumerate(found):
             if derivative is not None:
-                matrix -= slopes[:, size + k, :, None, None] * derivative
-        gross = np.fmax.reduce(np.abs(slopes[:, size:] * terms).reshape(size, -1), axis=1, initial=0)
-        return right - x, matrix, gross
+                total += slopes[:, size + k, :, None, None] * derivative
+        parts = np.abs(slopes * np.concatenate([x, terms])).reshape(size, -1)
+        return right, slopes, total, np.fmax.reduce(parts, axis=1, initial=0)
 
 
+def _integral(width: float, stiffness: float, points: Points) -> Array:
+    """The matrix from a rate of change at a step's points to the change since the step's start.
+
+    At a probe it adds what the rate's departure from a polynomial there could change, unseen by the nodes.
+    """
+    unseen = _UNSEEN * width / (1 + _UNSEEN * width * stiffness)
+    matrix = unseen * np.eye(points.shares.size)
+    matrix[:, :ORDER] += points.extend.T @ (width * GAUSS.galerkin - unseen * np.eye(ORDER))
+    return matrix
+
+
+_TOO_MANY = (
+    "{:,} steps reach only t = {:.9g}: the solution changes too fast for so long a run, or switches back and "
+    "forth; continue from the part computed, or loosen the tolerance"
+)
 _STUCK = (
     "the equation cannot be solved past t = {:.9g}: its right side is NaN or infinite there, "
     "the solution blows up, or no value satisfies it"

@@ -15,9 +15,9 @@ from fde.numerics.adapt import fit
 from fde.numerics.arrays import Array
 from fde.numerics.panels import GAUSS, NODES, ORDER, POINTS, TAIL, WEIGHTS, checks
 from fde.numerics.piecewise import Curve
-from fde.solvers.volterra.stepper import NEAR_ZERO, UNDERFLOW
+from fde.solvers.volterra.stepper import NEAR_ZERO, UNDERFLOW, scaled_atol
 
-_FEWEST = 16  # steps, so that a pulse is seen
+_FEWEST = 16  # steps: fewer would cost no less
 _MOST = 2**14  # steps times entries of K: their weights take 34 MB
 _BLOCK = 64  # recent steps, which are summed directly
 _FLOOR = 1e-4  # the kernel is resolved relative to no less than this share of its peak
@@ -63,7 +63,8 @@ def solve_convolution(
             sizes = np.abs(x)
             highest = sizes.max(axis=-1)
             error = np.maximum(np.abs(x @ TAIL).max(axis=-1), np.abs(g @ checks())[..., 2:].max(axis=-1))
-            allowed = atol[:, None] + rtol * np.maximum(sizes.min(axis=-1), NEAR_ZERO * highest) + UNDERFLOW
+            allowed = rtol * np.maximum(sizes.min(axis=-1), NEAR_ZERO * highest) + UNDERFLOW
+            allowed += scaled_atol(atol, rtol, np.abs(g).max(axis=(1, 2)))[:, None]
             excess = (error / allowed).max()
             if excess <= 1:
                 # An FFT's rounding, and a kernel's far tail, are small only beside the largest value so far.
