@@ -1,28 +1,22 @@
 """Marks: points between which a known function hides nothing, so that samples in each cell show it all."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
-from fde.errors import AccuracyWarning
-from fde.formulas import External, breaks, features, vectorized
+from fde.formulas import breaks, features, vectorized
 from fde.formulas.bounds import Bounds
 from fde.formulas.external import is_opaque
 from fde.numerics.adapt import integrate
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, merged
-from fde.numerics.sampling import thorough_fit
 from fde.numerics.tails import tail_end
 
-# A Python function is fitted only to see where it needs narrow panels; single precision must pass.
-_SURVEY_RTOL = 1e-6
-_MOST_SURVEYED = 20_000  # first panels, however small max_step is
+_MOST_EVEN = 20_000  # as many panels as an adaptive fit allows itself
 _OCTAVES = 2.0 ** np.arange(50)  # a kernel is bounded out to these multiples of the length that samples show
 # Marks within the first share of a point's position may show a pole. They are cleared up to the second.
 _AT_POLE, _POLE_ROOM = 1e-8, 1e-4
@@ -33,13 +27,14 @@ _ROUGHLY = 1e-2  # the accuracy of a mass that only scales a tolerance
 def marks(
     exprs: tuple[sp.Expr, ...], variable: sp.Symbol, lower: float, upper: float, max_step: float = math.inf
 ) -> Array:
-    """The `features` of some bound formulas, and those that samples show in their Python functions."""
+    """The `features` of some bound formulas. A Python function is also cut at each ``max_step``."""
     found = [_clear_of_poles(expr, variable, lower, upper) for expr in exprs]
-    for node in {node for expr in exprs for node in expr.atoms(External)}:
-        if is_opaque(node) and node.free_symbols == {variable}:
-            function, known = vectorized(node, [variable]), breaks(node, variable, lower, upper)
-            found.append(_sampled_marks(function, lower, upper, max_step, str(node), known))
-    return merged([], *found)
+    return merged(even_marks(lower, upper, max_step) if is_opaque(*exprs) else [], *found)
+
+
+def even_marks(lower: float, upper: float, max_step: float) -> Array:
+    """Points strictly between the bounds no further apart than ``max_step``, if that is affordable."""
+    return np.linspace(lower, upper, 1 + min(math.ceil((upper - lower) / max_step), _MOST_EVEN))[1:-1]
 
 
 def _clear_of_poles(expr: sp.Expr, variable: sp.Symbol, lower: float, upper: float) -> Array:
@@ -57,28 +52,6 @@ def _clear_of_poles(expr: sp.Expr, variable: sp.Symbol, lower: float, upper: flo
             if np.isinf(vectorized(expr, [variable, *others])(edge, *np.ones(len(others)))):
                 points = points[abs(points - edge) > _POLE_ROOM * abs(edge)]
     return points
-
-
-def _sampled_marks(
-    function: Callable[[Array], Array],
-    lower: float,
-    upper: float,
-    max_step: float,
-    what: str,
-    known: ArrayLike = (),
-) -> Array:
-    """The edges of panels that resolve a function known by its values, and by some ``known`` breaks."""
-    count = min(max(math.ceil((upper - lower) / max_step), 1), _MOST_SURVEYED)
-    first = distinct(np.append(np.linspace(lower, upper, count + 1), known), lower, upper)
-    with np.errstate(all="ignore"):
-        curve = thorough_fit(function, first, _SURVEY_RTOL, _SURVEY_RTOL**2)
-    if not curve.complete:
-        message = (
-            f"{what} is too rough between {lower:g} and {upper:g} to find all that it does, "
-            "so the tolerance may be missed; give it as a formula or as fde.series"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return curve.edges[1:-1]
 
 
 @lru_cache(maxsize=256)

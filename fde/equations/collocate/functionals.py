@@ -184,6 +184,8 @@ class Product:
         shown = marks((self.formula,), self.lag, self.lower, top, setting.options.max_step)
         cells = distinct(np.append(hard, shown), self.lower, top)
         seeds = distinct([*hard, *doubling(self.lower, top)], self.lower, top)
+        if self.opaque:
+            seeds = distinct([*seeds, *shown], self.lower, top)
         curve = thorough_fit(self.kernel, seeds, setting.rtol, floor, close_poles=True)
         inside = cells[:-1] + PLACE * np.diff(cells)
         narrow = np.diff(cells) < SEEN * curve.widths[curve.locate(inside)[0]]

@@ -1,11 +1,12 @@
 """What a renewal equation's history may hide between samples, over the range that a run reads."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy as sp
 
-from fde.equations.marks import marks
+from fde.equations.marks import even_marks, marks
 from fde.formulas import TIME, Parameters, bind, breaks, formula
 from fde.solvers.options import Options
 
@@ -31,6 +32,8 @@ class Earlier:
         """Make the history's ``breaks`` and ``mesh`` show all that it does from ``oldest`` on."""
         history, t0 = self._options.history, self._options.t0
         if not self._only_formulas:
+            even = even_marks(oldest, t0, self._options.max_step if history.solution is None else math.inf)
+            history.breaks.update(dict.fromkeys(even.tolist(), _SMOOTH) | history.breaks)
             history.search(oldest)
         if self._formulas:
             shown = marks(self._formulas, TIME, oldest, t0, self._options.max_step)
