@@ -1,22 +1,26 @@
 """Finding the first time in a step at which something happens."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
 
-from fde.errors import ModelError
+from fde.errors import AccuracyWarning, ModelError
 from fde.numerics.arrays import Array
 from fde.solvers.failures import Unusable
 from fde.solvers.options import Event, Options, state
 from fde.solvers.past import Reader
+from fde.solvers.resolving import Resolver, Sample
 
 _FRACTIONS = (0.2, 0.4, 0.6, 0.8)
 _NUDGE = 1e-3  # of atol: a change in the state that counts as noise
+_ROUNDING = 1e-13  # of the state: about what evaluating a step's polynomial loses
 _NOISE = 1e-10  # of an event's value a little later: what is left of its zero after a restart
 # After a restart a sign is not trusted for so many resolutions of the time, or for this share of the step.
 _BLIND_RESOLUTIONS, _BLIND_SHARE = 200, 1e-9
+_DEPARTURE = 1e-3  # of the step: by then an event has left the zero at which it fired
 _ACCUMULATING = 300  # an event that fires again within so many blind times is taken to fire ever faster
 
 
@@ -46,27 +50,35 @@ class Events:
         self._states: list[list[Array]] = [[] for _ in self._events]
         self._last: list[tuple[float, float]] = []  # when each was last looked at, and its sign
         self._noise = [0.0] * len(self._events)
+        self._conditions: set[int] = set()  # the events that return a bool
+        self._resolver = Resolver(self._values, self._rounding, options.t1 - options.t0)
+        self._newest: Sample = math.nan, []
 
     def begin(self, t: float, y: Array) -> None:
         """An event that starts exactly at zero has no sign until it has left zero by more than noise."""
         for i, event in enumerate(self._events):
             # The run would move the time off the breaking point at the start.
-            if np.all(self._run.apply(lambda _, y, past, event=event: event(t, y, past), t, y) == 0):
+            value = self._run.apply(lambda _, y, past, event=event: event(t, y, past), t, y)
+            if np.asarray(value).dtype != bool and np.all(value == 0):
                 nudges = _NUDGE * np.diag(self._options.atol)
                 self._noise[i] = max(np.abs(self._run.apply(event, t, y + dy)).max() for dy in nudges)
 
     def reset(self) -> None:
         """The state has jumped: take the signs afresh, just after the jump."""
-        self._last = []
+        self._last, self._newest = [], (math.nan, [])
 
     def advance(self, start: float, end: float) -> tuple[float, list[int]]:
         """Record a step's events up to the first that acts or stops; return its time, and all that do."""
         blind = max(_BLIND_RESOLUTIONS * self._run.resolution(start), _BLIND_SHARE * (end - start))
         if not self._last:
             self._last = [self._departure(i, start, end, blind) for i in range(len(self._events))]
-        for sample in samples(start, end):
+            start = min(t for t, _ in self._last)
+        if self._newest[0] != start:
+            self._newest = start, self._values(start)
+        for sample in self._resolver.along(self._newest, end):
+            self._newest = sample
             acting: list[int] = []
-            for t, i in sorted(self._zeros(sample)):
+            for t, i in sorted(self._zeros(*sample)):
                 if acting and t > end + self._run.resolution(t):
                     break
                 times = self._times[i]
@@ -97,16 +109,34 @@ class Events:
         """A solution's ``t_events`` and ``y_events``."""
         if self._options.events is None:
             return None, None
+        if not self._resolver.complete:
+            message = "an event function changes too fast to be followed, so it may have fired unseen"
+            warnings.warn(f"{message}; set max_step", AccuracyWarning, stacklevel=2)
         shape = -1, self._options.y0.size
         return [np.array(times) for times in self._times], [np.reshape(y, shape) for y in self._states]
 
-    def _value(self, i: int, t: float) -> float:
-        value = self._run.apply(self._events[i].call, t, self._run.at(t, clipped=False))
-        if value is None or np.size(value) != 1:
-            raise ModelError(f"event {i} must return one number; at t = {t:g} it returned {value!r}")
-        if np.asarray(value).dtype == bool:
-            return 1.0 if np.all(value) else -1.0
-        if math.isnan(value := np.asarray(value, float).item()):
+    def _values(self, t: float) -> list[float]:
+        y = self._run.at(t, clipped=False)
+        return [self._value(i, t, y.copy()) for i in range(len(self._events))]
+
+    def _rounding(self, t: float) -> Array:
+        """How much of each event's value is rounding."""
+        y, noise = self._run.at(t, clipped=False), self._noise.copy()
+        nudged = y * (1 + _ROUNDING * np.cos(np.arange(y.size)))
+        values = np.array([[self._value(i, t, x.copy()) for x in (y, nudged)] for i in range(len(noise))])
+        self._noise = noise
+        return np.abs(values[:, 1] - values[:, 0]) + _ROUNDING * np.abs(values[:, 0])
+
+    def _value(self, i: int, t: float, y: Array | None = None) -> float:
+        value = self._run.apply(self._events[i].call, t, self._run.at(t, clipped=False) if y is None else y)
+        if not isinstance(value, float):
+            if value is None or np.size(value) != 1:
+                raise ModelError(f"event {i} must return one number; at t = {t:g} it returned {value!r}")
+            if np.asarray(value).dtype == bool:
+                self._conditions.add(i)
+                return 1.0 if np.all(value) else -1.0
+            value = np.asarray(value, float).item()
+        if math.isnan(value):
             raise Unusable(f"event {i} returned NaN")
         if abs(value) <= self._noise[i]:
             return 0.0
@@ -115,7 +145,7 @@ class Events:
 
     def _departure(self, i: int, start: float, end: float, blind: float) -> tuple[float, float]:
         """The first time after a restart at which an event's sign is more than rounding, and that sign."""
-        first = samples(start, end)[0]
+        first = start + _DEPARTURE * (end - start)
         if self._noise[i]:
             return first, np.sign(self._value(i, first))
         noise, t = _NOISE * abs(self._value(i, first)), min(start + blind, first)
@@ -123,12 +153,15 @@ class Events:
             t = min(start + 100 * (t - start), first)
         return t, np.sign(value)
 
-    def _zeros(self, until: float) -> Iterator[tuple[float, int]]:
+    def _zeros(self, until: float, values: list[float]) -> Iterator[tuple[float, int]]:
         """The times and numbers of the events whose sign has changed since they were last looked at."""
         for i, event in enumerate(self._events):
-            (since, before), after = self._last[i], np.sign(self._value(i, until))
+            (since, before), after = self._last[i], np.sign(values[i])
+            if until <= since:
+                continue
             self._last[i] = until, after
-            if before and after != before and before * event.direction <= 0:
+            direction = event.direction or i in self._conditions  # a condition fires when it comes true
+            if before and after != before and before * direction <= 0:
                 yield self._root(i, before, since, until), i
 
     def _root(self, i: int, sign: float, a: float, b: float) -> float:

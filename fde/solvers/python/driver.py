@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fde.errors import ModelError, suggestion
 from fde.inputs import numbers
 from fde.numerics.arrays import Array
+from fde.numerics.knots import knots_of
 from fde.solvers.history import HistoryLike
 from fde.solvers.options import Components, EventsLike, Impulses, accepts, adapted, check_options
 from fde.solvers.python.ddeint_package import solve_by_ddeint
@@ -61,7 +62,7 @@ def solve_dde(
     y0 : array_like, optional
         The state at the start, if it differs from the history's.
     jumps : array_like
-        Times at which ``fun`` or the history is not smooth.
+        Times at which ``fun`` or the history is not smooth. The knots of an `fde.series` need no listing.
     method : str
         "auto" starts with an explicit method and turns to LSODA if the problem is stiff. Otherwise one
         of scipy's "RK23", "RK45", "DOP853", "Radau", "BDF" and "LSODA"; a compiled stepper's name,
@@ -133,7 +134,10 @@ def solve_dde(
     first = _COUNTERPARTS.get(name, name)
     if name == "auto":
         first = "RK45" if options.rtol > _LOOSE_RTOL else "DOP853"
-    solution = March(model, BreakingPoints(options, lags, varying), options, first, name == "auto").run()
+    points = BreakingPoints(options, lags, varying)
+    for data in filter(knots_of, args):
+        points.follow(data, 0.0, options.t0)
+    solution = March(model, points, options, first, name == "auto").run()
     solution.stats["requested"] = name
     return solution
 

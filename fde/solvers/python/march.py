@@ -11,13 +11,15 @@ import numpy as np
 
 from fde.errors import AccuracyWarning
 from fde.numerics.arrays import Array
+from fde.numerics.knots import listening
 from fde.solvers.events import Events, first_beyond, samples
 from fde.solvers.failures import Stuck, Unusable, stopped
 from fde.solvers.options import TINY, Options
 from fde.solvers.outputs import Outputs
+from fde.solvers.python.neutral_start import settle_slope
 from fde.solvers.python.record import Record
 from fde.solvers.python.right_side import RightSide
-from fde.solvers.python.stepper import SCHEMES, Stepper
+from fde.solvers.python.stepper import SCHEMES, Replan, Stepper
 from fde.solvers.python.tracking import BreakingPoints
 from fde.solvers.solution import Solution
 
@@ -51,15 +53,16 @@ class March:
         self._path = [(self.t, self.y)]  # what is reported if there is no t_eval
         self._crossed: dict[int, tuple[float, float]] = {}  # when each varying delay last crossed, and what
         self._reviewed, self._longest_step = self.t, 0.0
-        self._bounces = 0
+        self._bounces, self._next_review = 0, _REVIEW_EVERY
 
     def run(self) -> Solution:
         """Solve to the end or to a terminal event."""
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), listening(self.rhs.heard):
                 self._start()
                 while self.options.t1 - self.t > 4 * math.ulp(self.t) and self._step():
-                    if self.steps % _REVIEW_EVERY == 0:
+                    if self.steps == self._next_review:
+                        self._next_review += _REVIEW_EVERY
                         self._check_progress()
                         self._forget()
         except (Stuck, MemoryError) as problem:
@@ -69,6 +72,12 @@ class March:
                 "past.integral missed its tolerance: the kernel or the history is too rough, or too long"
             )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
+        if not math.isnan(doubt := self.stepper.lookout.doubt):
+            message = (
+                f"fun has a pulse near t = {doubt:g} that is so short that others may have been missed; "
+                "give their times in jumps, a max_step below their length, or the input as an fde.series"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self._solution()
 
     def _start(self) -> None:
@@ -76,13 +85,19 @@ class March:
         points.add(self.options.seeds(), t)
         self._jump(self.y)
         self._arrive([t])
-        rhs(t, self.y)
+        try:
+            rhs(t, self.y)
+        except Unusable:
+            if not rhs.guessed_slope:
+                raise
+        if rhs.guessed_slope:
+            settle_slope(rhs, t, self.y)
         points.observe(rhs.t, rhs.lookups, t)
         earliest = min([t, *rhs.targets, *(t - lag for lag, _ in rhs.lookups if lag < math.inf)])
         with suppress(Unusable):  # a second look shows which lags are constant
             rhs(t + _SLIGHT * (self.options.t1 - t), self.y * (1 + _SLIGHT))
             points.observe(rhs.t, rhs.lookups, t)
-        points.add(self.options.history.search(earliest), t)
+        self.stepper.lookout.read_back_to(earliest)
         points.locate(t, self.y)
         self._arrive([])
         self.events.begin(t, self.y)
@@ -90,10 +105,11 @@ class March:
     def _arrive(self, reached: list[float]) -> None:
         """Apply the impulses due now, and keep the model's time clear of the breaking points around it."""
         t, points = self.t, self.points
-        for time in sorted({*reached, *points.reach(t)}):
+        due = sorted({*reached, *points.reach(t)})
+        for time in due:
             if time in self.options.impulses:
                 self._jump(self.options.after_impulse(time, self.y))
-        self.rhs.earliest = t + points.resolution(t)
+        self.rhs.earliest = max(self.rhs.earliest, max([t, *due]) + points.resolution(t))
         self.rhs.latest = points.next() - points.resolution(points.next())
 
     def _jump(self, y: Array) -> None:
@@ -119,7 +135,11 @@ class March:
         start, rhs, points, stepper = self.t, self.rhs, self.points, self.stepper
         bound = points.next()
         rhs.latest = bound - points.resolution(bound)
-        full, y = stepper.step(self.pieces, start, self.y, bound, lambda end: self._crossings(end)[0])
+        try:
+            full, y = stepper.step(self.pieces, start, self.y, bound, lambda end: self._crossings(end)[0])
+        except Replan:
+            self._arrive([])
+            return True
         if np.abs(y).max() > 1e300:
             raise Stuck("the solution blows up: it has passed 1e300")
         seen, rhs.coupling = (rhs.t, rhs.lookups), 0.0

@@ -10,6 +10,8 @@ from fde.numerics.gauss import rule
 from fde.numerics.piecewise import Piecewise
 from fde.solvers.failures import affordable
 
+_GUESS_SHARE = 2.0**-30  # of the span: a line this short keeps its first value to rounding
+
 
 @cache
 def interpolation(degree: int) -> tuple[Array, Array]:
@@ -43,6 +45,11 @@ class Record:
         self.series[index, : len(series)] = series
         self.series[index, len(series) :] = 0.0
         self.count = index + 1
+
+    def guess(self, index: int, start: float, y: Array, slope: Array, span: float) -> None:
+        """Make a line the last piece. ``span`` is the length of the run."""
+        radius = _GUESS_SHARE * span
+        self.put(index, start, 2 * radius, np.array([y + radius * slope, radius * slope]))
 
     def _grow(self) -> None:
         held, terms, size = self.series.shape

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fde.errors import ModelError
 from fde.numerics.arrays import Array, Mask
+from fde.numerics.knots import Reading
 from fde.solvers.convolution import Convolution
 from fde.solvers.failures import Unusable
 from fde.solvers.options import Options
@@ -18,13 +19,24 @@ from fde.solvers.python.tracking import BreakingPoints
 _DOMAIN_ERRORS = ("math domain", "expected a ")  # how `math` words them; they have no class of their own
 _MOST_OVERSHOOT = 1e-5  # of a vanishing delay past the present, however loose the tolerance
 _SAME_LOOKUP = 16  # resolutions between a lookup and the declared delay that it is taken for
+_NOISE = 10  # times atol: how far below zero a level that has washed out may be found
+
+
+class Call(NamedTuple):
+    """One evaluation of ``fun``, and what it read."""
+
+    t: float
+    y: Array
+    lookups: list[tuple[float, bool]]  # each lag, and whether of a derivative
+    answers: list[Array]  # of the past
+    data: list[Reading]
 
 
 class RightSide:
     """``fun`` as a function of (t, y), given what is in the record. It is the run's `Reader`.
 
     The record is final up to ``known``. Beyond, it holds a guess: the last step continued, or the step
-    on trial. ``guessed`` tells that a lookup used it.
+    on trial. ``guessed`` tells that a lookup used it, and ``guessed_slope`` that one used its derivative.
     """
 
     def __init__(
@@ -35,13 +47,17 @@ class RightSide:
         self.t, self.y, self.known = options.t0, options.y0, options.t0
         # `fun` is called between these times, and so on the right side of any jump.
         self.earliest, self.latest = options.t0, options.t1
-        self.guessed = False
+        self.guessed = self.guessed_slope = False
         self.coupling = 0.0  # lookups with a shorter lag than this follow the stage value
         self.held: Mask | None = None  # the components that rest on zero
         self.calls = 0
         self.longest = max(points.lags, default=0.0)
         self.lookups: list[tuple[float, bool]] = []  # of the last call: each lag, and whether of a derivative
         self.targets: list[float] = []  # the times to which its varying delays reached
+        self.trail: list[Call] = []  # the calls since the stepper last cleared it
+        self.heard: list[Reading] = []  # where data announce that they are read
+        self._answers: list[Array] = []
+        self._forgiving = False
 
     def at(self, t: float, clipped: bool = True) -> Array:
         return self.record.at(t, clipped)
@@ -50,6 +66,29 @@ class RightSide:
         return self.points.resolution(t)
 
     def __call__(self, t: float, y: Array) -> Array:
+        try:
+            f = self._rates(t, y)
+        except Unusable as problem:
+            f = self._rates_without_noise(t, y, problem)
+        data = [(x, float(time)) for x, time in self.heard if np.ndim(time) == 0] if self.heard else []
+        self.trail.append(Call(self.t, y, self.lookups, self._answers, data))
+        return f
+
+    def _rates_without_noise(self, t: float, y: Array, problem: Unusable) -> Array:
+        """Try again with zero for the values that are below it by no more than the solver's own error."""
+        read = [y, *(answer for answer in self._answers if answer.shape == y.shape)]
+        if problem.misuse or not any((self._denoised(value) != value).any() for value in read):
+            raise problem
+        self._forgiving = True
+        try:
+            return self._rates(t, self._denoised(y))
+        finally:
+            self._forgiving = False
+
+    def _denoised(self, y: Array) -> Array:
+        return np.where((y < 0) & (y >= -_NOISE * self.options.atol), 0.0, y)
+
+    def _rates(self, t: float, y: Array) -> Array:
         self.calls += 1
         value = self.apply(self.fun, t, y)
         try:
@@ -84,7 +123,8 @@ class RightSide:
     def apply(self, function: Callable[..., Any], t: float, y: Array) -> Any:
         self.t = t = min(max(t, self.earliest), self.latest)
         self.y = y = y.copy() if self.record.floor is None else np.maximum(y, self.record.floor)
-        self.lookups, self.convolution.site = [], 0
+        self.lookups, self._answers, self.convolution.site = [], [], 0
+        self.heard.clear()
         try:
             if self.points.varying:
                 self.targets = [t - self._delay(j, t, y) for j in range(len(self.points.varying))]
@@ -98,7 +138,7 @@ class RightSide:
 
     def _slack(self) -> float:
         """How far past the present a vanishing delay may reach through the solution's own error."""
-        elapsed = min(self.t - self.options.t0, 1.0)
+        elapsed = self.t - self.options.t0
         return min(10 * self.options.rtol, _MOST_OVERSHOOT) * elapsed + self.points.resolution(self.t)
 
     def _delay(self, j: int, t: float, y: Array) -> float:
@@ -109,6 +149,11 @@ class RightSide:
         return lag
 
     def look(self, s: float, derivative: bool) -> Array:
+        value = self._look(s, derivative)
+        self._answers.append(value)
+        return self._denoised(value) if self._forgiving and not derivative else value
+
+    def _look(self, s: float, derivative: bool) -> Array:
         t, record = self.t, self.record
         lag = t - s
         self.lookups.append((lag, derivative))
@@ -119,8 +164,6 @@ class RightSide:
             if -lag > self._slack():
                 cause = f"the model looked into the future, at {s:.9g}, which is a negative delay"
                 raise Unusable(cause, misuse=True)
-            if derivative and t == self.options.t0:
-                return self.options.history.derivative(t)
             if not derivative:
                 return self.y.copy()
         if lag > self.longest:
@@ -131,6 +174,7 @@ class RightSide:
             return self.options.history.derivative(s) if derivative else self.options.history(s)
         self._note(s, s)
         if derivative:
+            self.guessed_slope |= s > self.known or self.known == self.options.t0
             return record.slope_at(s)
         if lag < self.coupling:  # lets an implicit stepper see that a short delay is nearly none
             self.guessed = True
@@ -167,4 +211,5 @@ class RightSide:
         if reach:
             self.longest = max(self.longest, reach)
             self._note(self.t - reach, self.t - lower)
-        return value
+        self._answers.append(value)
+        return self._denoised(value) if self._forgiving and value.shape == self.y.shape else value

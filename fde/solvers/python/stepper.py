@@ -8,6 +8,8 @@ its defect: how far the interpolant is from satisfying the equation (Enright and
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +20,24 @@ from fde.numerics.arrays import Array
 from fde.recording import collected_warnings
 from fde.solvers.failures import Stuck, Unusable
 from fde.solvers.options import TINY
+from fde.solvers.python.lookout import Lookout
 from fde.solvers.python.record import interpolation
-from fde.solvers.python.right_side import RightSide
+from fde.solvers.python.right_side import Call, RightSide
+
+
+class Replan(Exception):
+    """A trial step has brought to light a breaking point within it."""
+
+
+class _NoStep(Exception):
+    """The step size has fallen to zero."""
+
+
+class _DOP853(DOP853):
+    def _estimate_error_norm(self, K: Array, h: float, scale: Array) -> float:
+        """scipy's is 0/0 where the squares of tiny rates underflow."""
+        norm = super()._estimate_error_norm(K, h, scale)
+        return 0.0 if math.isnan(norm) and (np.abs(h * K) < scale).all() else norm
 
 
 class Scheme(NamedTuple):
@@ -44,12 +62,17 @@ class Scheme(NamedTuple):
 SCHEMES = {
     "RK23": Scheme(RK23, 3, 0.02, (0.25,), stiff_at=0.8),
     "RK45": Scheme(RK45, 4, 0.05, (0.25, 0.7), stiff_at=1.0),
-    "DOP853": Scheme(DOP853, 7, 0.05, (0.2, 0.55, 0.93), stiff_at=2.5),
+    "DOP853": Scheme(_DOP853, 7, 0.05, (0.2, 0.55, 0.93), stiff_at=2.5),
     "Radau": Scheme(Radau, 3, 0.5, (0.4,), keeps_jacobian=True),
     "BDF": Scheme(BDF, 5, 0.003, multistep=True, keeps_jacobian=True),
     "LSODA": Scheme(LSODA, 7, 0.003, multistep=True),
 }
+_TIME = attrgetter("t")
 _MOST_PASSES = 5  # over a step that reads a guess at itself, before it is shortened
+_MOST_NEUTRAL_PASSES = 200  # where it reads its own slope, and a shorter step would converge no faster
+_SLOPE_NOISE = 2e-13  # of the state: the rounding in an interpolant's slope, times the step
+_SUDDEN = 0.35  # a step that had to shrink to this share may have met a jump
+_HOPS = 4.0 ** np.arange(1, 6)  # in resolutions: the lengths of a blind step across a jump
 _NEXT_TO_START = 1e-4  # a break within this share of a step is not worth taking the step again for
 _NEXT_TO_END = 1 - 1e-6  # where a guess is furthest from the step that was continued
 _ROUNDING_STEP = 128  # in resolutions: the defect of a shorter step is all rounding
@@ -74,6 +97,7 @@ class Stepper:
         self._direction = np.cos(np.arange(rhs.y.size) + 1.0)
         self._since_check = self._suspicion = self._jacobians = 0
         self._iterated = False
+        self.lookout, self._hopped = Lookout(rhs), -math.inf
 
     def restart(self, size: float | None) -> None:
         """Begin afresh at the next step, because the state or the equation has changed."""
@@ -86,11 +110,35 @@ class Stepper:
 
         ``cut(end)`` is the time up to which a trial step is smooth. It is then taken again to there.
         """
+        rhs, record = self.rhs, self.rhs.record
+        slope = record.slope_at(t) if rhs.points.uses_derivative else np.zeros(y.size)
+        forget = partial(record.guess, index, t, y, slope, rhs.options.t1 - rhs.options.t0)
+        try:
+            return self._controlled(index, t, y, bound, cut, forget)
+        except Replan:
+            forget()
+            self.restart(None)
+            raise
+        except _NoStep:
+            forget()
+            return self._hop(index, t, y)
+
+    def _controlled(
+        self,
+        index: int,
+        t: float,
+        y: Array,
+        bound: float,
+        cut: Callable[[float], float],
+        forget: Callable[[], None],
+    ) -> tuple[float, Array]:
+        """`step`, as short as its error demands. ``forget`` takes a failed trial off the record."""
         rhs, record, rejected = self.rhs, self.rhs.record, self.rejected
         limit, aimed, cause = rhs.options.max_step, False, ""
         passes, last_error = 0, math.inf
         while limit >= max(16 * math.ulp(t), TINY**2):
-            scheme, rhs.guessed = self.scheme, False
+            scheme, rhs.guessed, rhs.guessed_slope = self.scheme, False, False
+            rhs.trail = [call for call in rhs.trail if call.t == t][-1:]
             try:
                 end, state, series = self._attempt(t, y, bound, limit)
                 record.put(index, t, end - t, series)
@@ -99,17 +147,18 @@ class Stepper:
                     bound, aimed = smooth, True
                     self.restart(None if scheme.multistep else smooth - t)
                     continue
-                error = self._defect(t, smooth, y, state) if smooth > t else 0.0
+                error = self._error(t, smooth, y, state) if smooth > t else 0.0
             except Unusable as problem:  # stop well short of the time at which the model failed
                 cause = str(problem)
                 limit = min(limit, bound - t, max(2 * (rhs.t - t), 1e-3 * (self.size or math.inf))) / 4
-                record.put(index, t, 1.0, y[None])
+                forget()
                 self.restart(limit)
                 self.rejected += 1
                 continue
             factor = max(error, 1e-10) ** (-1 / (scheme.degree + 1))  # would make the defect just allowed
             self.size = getattr(self._solver, "h_abs", end - t)
             if error <= 1:
+                self.lookout.accepted()
                 self._iterated = rhs.guessed and self.rejected > rejected
                 if not scheme.multistep:
                     self._solver.max_step = rhs.options.max_step
@@ -119,12 +168,35 @@ class Stepper:
             self.rejected += 1
             limit, passes = end - t, passes + 1
             converging = rhs.guessed and passes < _MOST_PASSES and error < last_error / 3
+            converging |= rhs.guessed_slope and passes < _MOST_NEUTRAL_PASSES and error < 0.95 * last_error
             if scheme.multistep or not converging:
                 limit *= min(max(0.8 * factor, 0.2), 0.7)
                 passes, error = 0, math.inf
             last_error = error
             self.restart(None if scheme.multistep else limit)
-        raise Stuck(cause or self._diagnosis(y))
+        raise Stuck(cause) if cause else _NoStep
+
+    def _hop(self, index: int, t: float, y: Array) -> tuple[float, Array]:
+        """Cross a jump that no step can, since the rounding of its time is more than the tolerance allows."""
+        rhs = self.rhs
+        before = rhs(t, y)
+        allowed = self._allowed(y, y)
+        for h in _HOPS * rhs.resolution(t):
+            end, state = t + h, y + h * before
+            after = rhs(end, state)
+            jump = np.abs((after - before) / allowed).max()
+            if jump * h < 1 or not np.allclose(state, y, 1e-6, rhs.options.atol.max()):
+                continue
+            later = rhs(end + 2 * h, state + 2 * h * after)
+            if t <= self._hopped or np.abs((later - before) / allowed).max() < jump / 100:
+                raise Stuck("the model switches back and forth at a jump, where the solution ceases to exist")
+            if np.abs((later - after) / allowed).max() < jump / 100:
+                self._hopped = end + 100 * h
+                rhs.record.put(index, t, h, np.array([y + state, state - y]) / 2)
+                rhs.points.add({end: 1}, t)
+                self.restart(None)
+                return end, state
+        raise Stuck(self._diagnosis(t, y))
 
     def _attempt(self, t: float, y: Array, bound: float, limit: float) -> tuple[float, Array, Array]:
         """One step of the solver: its end, its state there, and its interpolant's powers."""
@@ -144,7 +216,7 @@ class Stepper:
             if self.automatic and self.method == "LSODA":  # Radau is slower, but harder to defeat
                 self._change_to("Radau")
                 return self._attempt(t, y, bound, limit)
-            raise Stuck(self._diagnosis(y))
+            raise _NoStep
         nodes, to_series = interpolation(self.scheme.degree)
         series = to_series @ (solver.dense_output()(t + (solver.t - t) * nodes).T - y)
         series[0] += y
@@ -168,31 +240,77 @@ class Stepper:
             first_step=self.size and min(self.size, limit, bound - t),
         )
 
-    def _diagnosis(self, y: Array) -> str:
-        size = np.abs(y).max()
-        if size > 1e4 * (np.abs(self.rhs.options.y0).max() + 1e-3):
-            return f"the step size fell to zero with |y| = {size:.3g}: the solution probably blows up"
+    def _diagnosis(self, t: float, y: Array) -> str:
+        record = self.rhs.record
+        lately = record.at(max(t - (t - self.rhs.options.t0) / 100, record.starts[0]))
+        if (np.abs(y) > 3 * np.abs(lately) + self.rhs.options.atol).any():
+            return (
+                f"the step size fell to zero with |y| = {np.abs(y).max():.3g}: the solution probably blows up"
+            )
+        if self.rhs.resolution(t) > 1e-9 * (self.rhs.options.t1 - self.rhs.options.t0):
+            return (
+                f"the step size fell to the rounding of the time, {math.ulp(t):.3g}; "
+                "count the time from the start of the run"
+            )
         return "the step size fell to zero: the solution is singular there, or ceases to exist"
 
-    def _defect(self, t: float, end: float, before: Array, after: Array) -> float:
-        """The error that the defect of the newest piece causes, as a multiple of what is allowed."""
-        rhs, options, scheme = self.rhs, self.rhs.options, self.scheme
-        h, worst = end - t, 0.0
+    def _allowed(self, before: Array, after: Array) -> Array:
+        options = self.rhs.options
+        return options.atol + max(options.rtol, _TIGHTEST_DEFECT) * np.maximum(abs(before), abs(after)) + TINY
+
+    def _error(self, t: float, end: float, before: Array, after: Array) -> float:
+        """The error that the defect of the newest piece causes, as a multiple of what is allowed.
+
+        If the step has passed a breaking point that was not known, this raises `Replan`.
+        """
+        rhs, points, h = self.rhs, self.rhs.points, end - t
         if h < _ROUNDING_STEP * rhs.resolution(t):
             return 0.0
-        size = np.maximum(np.abs(before), np.abs(after))
-        allowed = options.atol + max(options.rtol, _TIGHTEST_DEFECT) * size + TINY
-        rhs.coupling = 0.0
-        probes = (*scheme.probes, _NEXT_TO_END) if rhs.guessed else scheme.probes
-        for fraction in probes:
-            s = t + fraction * h
-            y = rhs.record.at(s, clipped=False)
-            f = rhs(s, y)
-            error = (rhs.record.slope_at(s) - f) * h
-            scale = allowed + 1e3 * math.ulp(s) * np.abs(f)  # times are rounded too
-            if not scheme.explicit and np.abs(error / scale).max() > 1:  # stiff components damp a defect
-                error[:] = np.linalg.solve(np.eye(y.size) - h / 2 * self._jacobian(s, y, f), error)
-            worst = max(worst, float(np.abs(error / scale).max()))
+        allowed, rhs.coupling = self._allowed(before, after), 0.0
+        defect = partial(self._defect, h, allowed)
+        farthest = max((call.t for call in rhs.trail), default=end)
+        probes = (*self.scheme.probes, _NEXT_TO_END) if rhs.guessed else self.scheme.probes
+        error = max((defect(t + fraction * h, h) for fraction in probes), default=0.0)
+        calls = self._calls(t, end)
+        if calls[-1].data:
+            last, other = calls[-1], calls[len(calls) // 2 - 1]
+            points.observe_data((other.t, other.data), (last.t, last.data), t)
+        if error <= 1 and points.next() >= end and (missed := self.lookout.missed(calls, defect, allowed)):
+            time, error = missed
+            if not points.reached(time, t) and not points.reached(end, time):
+                points.stop_at(time, t)
+        elif h < _SUDDEN * (farthest - t) or (error > 1 and not rhs.guessed):
+            self.lookout.find_jump(t, max(end, farthest), before, allowed)
+        if points.next() < end:
+            self.rejected += 1
+            raise Replan
+        return error
+
+    def _calls(self, t: float, end: float) -> list[Call]:
+        """The calls on which the newest piece rests, in rising order and from its start to its end."""
+        rhs = self.rhs
+        trail, near = rhs.trail, _NEXT_TO_START * (end - t)
+        longer = max((i for i, call in enumerate(trail) if call.t > end + near), default=0)
+        calls = sorted((call for call in trail[:1] + trail[longer + 1 :] if call.t <= end + near), key=_TIME)
+        for time in (t, end):
+            if not calls or abs(calls[0 if time == t else -1].t - time) > near:
+                rhs(time, rhs.record.at(time, clipped=False))
+                calls = sorted([*calls, trail[-1]], key=_TIME)
+        return calls
+
+    def _defect(self, h: float, allowed: Array, s: float, lasting: float) -> float:
+        """The error from the defect at ``s``, in a step of size ``h``, if it is so for a time ``lasting``."""
+        rhs, options = self.rhs, self.rhs.options
+        y = rhs.record.at(s, clipped=False)
+        f = rhs(s, y)
+        error = (rhs.record.slope_at(s) - f) * lasting
+        if rhs.guessed_slope:  # such an error grows with the time since the start, as the delay does
+            share = (s - options.t0) / (options.t1 - options.t0)
+            allowed = np.minimum(allowed, allowed * share + options.rtol * h * abs(f) + _SLOPE_NOISE * abs(y))
+        scale = allowed + 1e3 * math.ulp(s) * np.abs(f)  # times are rounded too
+        if not self.scheme.explicit and np.abs(error / scale).max() > 1:  # stiff components damp a defect
+            error[:] = np.linalg.solve(np.eye(y.size) - lasting / 2 * self._jacobian(s, y, f), error)
+        worst = float(np.abs(error / scale).max())
         return worst if worst < math.inf else 1e10
 
     def _jacobian(self, t: float, y: Array, f: Array) -> Array:

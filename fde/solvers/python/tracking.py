@@ -4,9 +4,11 @@ import heapq
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import deepest_order, propagate
+from fde.numerics.knots import Reading, knots_of
 from fde.numerics.mesh import resolution
 from fde.solvers.options import TINY, Options
 
@@ -36,6 +38,7 @@ class BreakingPoints:
         self._lowest = _MAX_ORDER
         self._seen: tuple[float, list[tuple[float, bool]]] = (math.nan, [])
         self._discoveries = 0
+        self._shifts: dict[Any, list[float]] = {}  # the lags at which each series of data is read
         self._scale = max([abs(self.t0), TINY, *self.lags])
 
     def resolution(self, t: float) -> float:
@@ -62,6 +65,28 @@ class BreakingPoints:
                     self.passed.insert(bisect_left(self.passed, t), t)
                     self.cells = [(lo, t if lo < t < hi and t >= now else hi) for lo, hi in self.cells]
             self.orders[t] = min(order, self.orders.get(t, order))
+
+    def stop_at(self, t: float, now: float) -> None:
+        """End a step at a time at which the solution is smooth."""
+        self.add({t: _MAX_ORDER}, now)
+
+    def follow(self, data: Any, lag: float, now: float) -> None:
+        """Step onto the knots of data, if it has any, that the model reads at this lag."""
+        known = self._shifts.setdefault(data, [])
+        if all(abs(lag - other) > self.resolution(now) + resolution(lag) for other in known):
+            known.append(lag)
+            knots = (knots_of(data) or {}).items()
+            self.add({t + lag: order + 1 for t, order in knots if t + lag > now}, now)
+
+    def observe_data(
+        self, first: tuple[float, list[Reading]], last: tuple[float, list[Reading]], now: float
+    ) -> None:
+        """`follow` the data that two calls of the model, each a time and its readings, read at one lag."""
+        (then, earlier), (t, later) = first, last
+        for (data, before), (other, after) in zip(earlier, later, strict=False):
+            rounding = resolution(t, after) / 8
+            if data is other and abs((t - after) - (then - before)) <= rounding < (t - then) / _TIME_MOVED:
+                self.follow(data, t - after, now)
 
     def next(self) -> float:
         """The time at which the stepper must next stop."""
