@@ -156,12 +156,14 @@ class Events:
     def _zeros(self, until: float, values: list[float]) -> Iterator[tuple[float, int]]:
         """The times and numbers of the events whose sign has changed since they were last looked at."""
         for i, event in enumerate(self._events):
-            (since, before), after = self._last[i], np.sign(values[i])
+            (since, before), after = self._last[i], float(values[i] > 0) - float(values[i] < 0)
             if until <= since:
                 continue
             self._last[i] = until, after
+            if not before or after == before:
+                continue
             direction = event.direction or i in self._conditions  # a condition fires when it comes true
-            if before and after != before and before * direction <= 0:
+            if before * direction <= 0:
                 yield self._root(i, before, since, until), i
 
     def _root(self, i: int, sign: float, a: float, b: float) -> float:

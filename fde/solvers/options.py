@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde import inputs
-from fde.errors import AccuracyWarning, ModelError, suggestion
+from fde.errors import ModelError, suggestion
 from fde.inputs import numbers
 from fde.numerics.arrays import Array, Mask
 from fde.numerics.mesh import resolution
@@ -122,8 +121,9 @@ def check_options(
     if (start[positive] < 0).any():
         raise ModelError(f"nonnegative: a component is already negative at the start, t = {t0:g}")
     rtol = inputs.tolerance(rtol)
-    if past.solution is None:  # what is left for a continuation may be next to nothing
-        _check_resolution(t0, t1, rtol)
+    # What is left for a continuation may be next to nothing.
+    if past.solution is None and resolution(t0, t1) > _COARSEST * (t1 - t0):
+        raise ModelError(coarse_times(t0, t1))
     atol = state(atol, past.size, "atol", spread=True)
     if (atol < 0).any():
         raise ModelError("atol must not be negative")
@@ -146,16 +146,12 @@ def check_options(
     )
 
 
-def _check_resolution(t0: float, t1: float, rtol: float) -> None:
-    rounding = math.ulp(max(abs(t0), abs(t1)))
-    message = (
-        f"t_span: near t = {t0:g} times are rounded to {rounding:.3g}, which is too coarse for a run of "
-        f"length {t1 - t0:g}; count the time from the start of the run"
+def coarse_times(t0: float, t1: float) -> str:
+    """What to say of a run that starts so late that its times lose digits."""
+    return (
+        f"t_span: near t = {t0:g} times are rounded to {math.ulp(max(abs(t0), abs(t1))):.3g}, which is too "
+        f"coarse for a run of length {t1 - t0:g}; count the time from the start of the run"
     )
-    if resolution(t0, t1) > _COARSEST * (t1 - t0):
-        raise ModelError(message)
-    if rounding > 100 * rtol * (t1 - t0):
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def state(value: Any, size: int, what: str, spread: bool = False) -> Array:

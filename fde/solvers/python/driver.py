@@ -1,18 +1,27 @@
 """``solve_dde``: delay equations written as Python functions."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fde.errors import ModelError, suggestion
+from fde.errors import AccuracyWarning, ModelError, suggestion
 from fde.inputs import numbers
 from fde.numerics.arrays import Array
 from fde.numerics.knots import knots_of
 from fde.solvers.history import HistoryLike
-from fde.solvers.options import Components, EventsLike, Impulses, accepts, adapted, check_options
+from fde.solvers.options import (
+    Components,
+    EventsLike,
+    Impulses,
+    accepts,
+    adapted,
+    check_options,
+    coarse_times,
+)
 from fde.solvers.python.ddeint_package import solve_by_ddeint
 from fde.solvers.python.march import March
 from fde.solvers.python.stepper import SCHEMES
@@ -23,6 +32,7 @@ _Delays = float | Callable[..., Any] | Iterable[float | Callable[..., Any]] | No
 
 # A Python function cannot run on the compiled steppers, so each name stands for its counterpart in scipy.
 _COUNTERPARTS = {"dopri5": "RK45", "dopri8": "DOP853", "radau9": "Radau"}
+_ROUNDING_BORNE = 30  # times rtol: the rounding of the time, as a share of the span, that needs no warning
 _LOOSE_RTOL = 1e-5  # above this, order 5 needs fewer evaluations than order 8
 
 
@@ -139,6 +149,9 @@ def solve_dde(
         points.follow(data, 0.0, options.t0)
     solution = March(model, points, options, first, name == "auto").run()
     solution.stats["requested"] = name
+    t0, t1 = options.t0, options.t1
+    if options.history.solution is None and math.ulp(t0) > _ROUNDING_BORNE * options.rtol * (t1 - t0):
+        warnings.warn(coarse_times(t0, t1), AccuracyWarning, stacklevel=2)
     return solution
 
 
