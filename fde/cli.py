@@ -177,6 +177,52 @@ def sweep(
     print(f"{summaries.excerpt(frame)}\n\nWrote to {out}: sweep.csv ({len(frame)} runs)")
 
 
+@app.command(
+    epilog=_examples(
+        "table population.csv",
+        "table demo_frate.tsv --kind fertility --country DE --period 2010:2020",
+        """table census.csv --set 'codes = { sex = { 0 = "total", 1 = "male", 2 = "female" } }'""",
+    )
+)
+def table(
+    file: Annotated[Path, typer.Argument(help="A table: CSV, text or a workbook.")],
+    kind: Annotated[str | None, typer.Option(help="What to read it as; by default, what it says.")] = None,
+    country: Annotated[str | None, typer.Option(help="The country or region to read.")] = None,
+    period: Annotated[str | None, typer.Option(help="A year or period, or a span FIRST:LAST.")] = None,
+    sex: Annotated[str | None, typer.Option(help="female, male or total.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    column: Annotated[str | None, typer.Option(help="The column or indicator to read.")] = None,
+    scale: Annotated[float | None, typer.Option(help="A factor for the values.")] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Any option, as in a model file; may be repeated."),
+    ] = None,
+) -> None:
+    """Show how a table is read, and its line for a model file."""
+    from fde.io.documents import checked
+    from fde.io.tables.report import describe
+    from fde.io.tables.request import OPTIONS
+
+    span = period.split(":") if period and period.count(":") == 1 else period
+    given = {"country": country, "period": span, "sex": sex, "sheet": sheet, "column": column, "scale": scale}
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= checked(dict(map(_option, changes or ())), OPTIONS, "--set")
+    print(describe(str(file), kind, options))
+
+
+def _option(change: str) -> tuple[str, Any]:
+    """A name and its value, which is read as TOML, or failing that as text."""
+    import tomllib
+
+    name, equals, value = (part.strip() for part in change.partition("="))
+    if not equals:
+        raise ModelError(f"--set takes NAME=VALUE, as in missing=0, not {change!r}")
+    try:
+        return name, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name, value
+
+
 def _client(address: str) -> Any:
     try:
         from distributed import Client

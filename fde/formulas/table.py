@@ -26,6 +26,10 @@ class Table:
         As ``values``: within a group the function is ``value * exp(slope * (a - start))``.
     name
         How it prints in a derivation.
+    sex
+        ``"female"`` or ``"male"``, if it holds only that sex.
+    date
+        For counts of people, the time at which they were counted, if that is known.
     """
 
     ages: NDArray[np.float64]
@@ -33,6 +37,8 @@ class Table:
     periods: NDArray[np.float64]
     slopes: NDArray[np.float64]
     name: str
+    sex: str | None
+    date: float | None
 
     def __init__(
         self,
@@ -41,6 +47,8 @@ class Table:
         periods: ArrayLike = (-np.inf, np.inf),
         slopes: ArrayLike = 0.0,
         name: str = "table",
+        sex: str | None = None,
+        date: float | None = None,
     ) -> None:
         grid = np.atleast_2d(np.array(values, float))
         fields = {
@@ -52,7 +60,8 @@ class Table:
         for key, array in fields.items():
             array.flags.writeable = False
             object.__setattr__(self, key, array)
-        object.__setattr__(self, "name", name)
+        for key, label in {"name": name, "sex": sex, "date": date}.items():
+            object.__setattr__(self, key, label)
         if grid.shape != (len(self.periods) - 1, len(self.ages) - 1):
             raise ModelError(f"{name}: give one value for each period and age group")
         if not (np.all(np.diff(self.ages) > 0) and np.all(np.diff(self.periods) > 0)):

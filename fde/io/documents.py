@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from fde.errors import ModelError, suggestion
-from fde.io import labels
 from fde.io.sources import codec_of, read_bytes
+from fde.io.tables import labels
 
 MAX_BYTES = 4 * 2**20
 _TYPESET = str.maketrans("“”„‘’\u00a0\u202f\u3000−–", '"""\'\'   --', "\u200b\ufeff")

@@ -12,9 +12,10 @@ from fde.equations.system import System
 from fde.errors import ModelError
 from fde.formulas import Table
 from fde.io.documents import checked, spelled
-from fde.io.measures import KINDS
-from fde.io.records import NoSuchPeriod
-from fde.io.tables import SeveralPeriods, read_table
+from fde.io.tables.kinds import KINDS
+from fde.io.tables.layout import find_layouts
+from fde.io.tables.reader import SUFFIXES, rates, read
+from fde.io.tables.request import OPTIONS, Request
 from fde.populations.models.community import Community
 from fde.populations.models.pairs import Pairs
 from fde.populations.models.patches import Patches
@@ -29,7 +30,8 @@ SECTIONS: dict[str, type[AnyModel]] = {
     "renewal": Renewal,
 }
 _MEMBERS = {"community": "species", "patches": "patches", "system": "equations", "renewal": "equations"}
-_TABLE_KEYS = ["file", *list(inspect.signature(read_table).parameters)[2:]]
+_TABLE_KEYS = ["file", *OPTIONS]
+_OLD, _CROWDED = 60, 2  # At such ages, a last group with twice the density of its neighbour is an open one.
 _NAMED_BY_USER = ("params", "totals", "past", "equations")
 
 
@@ -49,6 +51,7 @@ class Reader:
             raise ModelError(
                 f"[{where}] has no {_MEMBERS[section]}; `fde new --kind {section}` shows the form"
             )
+        stated_mortality = arguments.get("mortality", 0)
         for key, value in arguments.items():
             if key in ("species", "patches") and isinstance(value, dict):
                 arguments[key] = {
@@ -60,7 +63,10 @@ class Reader:
             elif key == "mating":
                 arguments[key] = str(value).strip().lower()
             elif key not in _NAMED_BY_USER:
+                if isinstance(value, dict) and value.get("open_group") == "mortality":
+                    value = value | {"open_group": self._value(stated_mortality, "mortality")}
                 arguments[key] = self._value(value, key)
+                _warn_of_open_group(arguments[key], key)
                 if "sex_ratio" in arguments and not (isinstance(value, dict) and "sex" in value):
                     _check_both_sexes(arguments[key], key)
         try:
@@ -70,7 +76,7 @@ class Reader:
 
     def _value(self, value: Any, key: str) -> Any:
         """A formula as it stands, a table read from its file, or a dict of either by sex or by patch."""
-        if isinstance(value, str) and value.strip().lower().endswith((".csv", ".tsv", ".txt", ".xlsx")):
+        if isinstance(value, str) and value.strip().lower().endswith(SUFFIXES):
             value = {"file": value}
         if not isinstance(value, dict):
             return value
@@ -83,20 +89,25 @@ class Reader:
         if key not in KINDS:
             raise ModelError(f"{key} cannot come from a table; give a number or a formula")
         if "ages" in options:
-            options["ages"] = self._value(options["ages"], "initial_migrants")
-        return self._table(self._path(options.pop("file")), key, options)
+            options["ages"] = self._value(options["ages"], "age_pattern")
+        for name in ("exposure", "open_group"):
+            if name in options:
+                options[name] = self._located(options[name])
+        return self._table(key, options)
 
-    def _table(self, path: Path, key: str, options: dict[str, Any]) -> Any:
+    def _table(self, kind: str, options: dict[str, Any]) -> Any:
         """Where one date is needed and the table has several, that is the start of the run."""
-        try:
-            return read_table(path, key, **options)
-        except SeveralPeriods as several:
-            if self.start is None or "period" in options:
-                raise
-            try:
-                return read_table(path, key, period=f"{self.start:g}", **options)
-            except NoSuchPeriod:
-                raise several from None
+        request = Request(self._path(options.pop("file")), kind, start=self.start, **options)
+        return rates(read(request, find_layouts(request)), request)
+
+    def _located(self, value: Any) -> Any:
+        """A table named within another's options, with its file found beside the model."""
+        if isinstance(value, str) and value.strip().lower().endswith(SUFFIXES):
+            return self._path(value)
+        if isinstance(value, dict):
+            nested = ("file", "female", "male")
+            return {key: self._located(x) if key in nested else x for key, x in value.items()}
+        return value
 
     def _part(self, value: Any, key: str, name: str) -> Any:
         result = self._value(value, key)
@@ -131,13 +142,26 @@ class Reader:
 
 def _check_both_sexes(value: Any, key: str) -> None:
     """A table of one sex must not pass unnoticed for one of both."""
-    sex = value.name.rpartition("_")[2] if isinstance(value, Table) else ""
-    if sex in ("female", "male") and key != "fertility":
+    sex = value.sex if isinstance(value, Table) else None
+    if sex and key != "fertility":
         problem = f"{key}: the table holds only {sex}s"
         remedy = f"give a table for each, as {key}.female and {key}.male"
         if KINDS[key].form == "count":
             raise ModelError(f"{problem}, but sex_ratio asks for two sexes; {remedy}")
         warnings.warn(f"{problem}, and is used for both sexes; {remedy}", stacklevel=2)
+
+
+def _warn_of_open_group(value: Any, key: str) -> None:
+    """The oldest people must not be crowded into one year of age unnoticed."""
+    table = value.get("female") if isinstance(value, dict) else value
+    if key != "initial" or not isinstance(table, Table) or len(table.ages) < 3:
+        return
+    (before, last), (start, end) = table.values[0, -2:], table.ages[-2:]
+    if start >= _OLD and last > _CROWDED * before and last > table.values.sum() / 100:
+        problem = f"{key}: everyone aged {start:g} and over is put below age {end:g}"
+        warnings.warn(
+            f'{problem}; to spread them by the life table, add open_group = "mortality"', stacklevel=2
+        )
 
 
 def _is_table(value: dict[str, Any]) -> bool:

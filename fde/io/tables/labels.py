@@ -3,50 +3,31 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from fde.io.tables import vocabulary
+from fde.io.tables.vocabulary import OR_MORE, SEX_CODES, SEXES, TOTAL
 
 _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—―−", "-") | dict.fromkeys("\u200b\ufeff") | {"’": "'"})
 _N = r"(\d+(?:\.\d+)?)"
-_TOTAL = r"(grand |sub ?)?totals?\b.*|all( ages| years| persons)?|sum|insgesamt|gesamt|ensemble|tfr|_?t"
-_UNKNOWN = r"unk(nown)?( age)?|not stated|unbekannt"
-_MORE = r"\+|plus|(?:and|or|&|und|et|y|ou|e) (?:over|older|more|above|up|mehr|alter|plus|mas|oltre)"
-_MISSING = re.compile(r"[:.-]*( ?[a-z@]{1,3})?|n/?a|n\.a\.?|nan|null|none|<na>|#.*|\?")
-_MONTH = r"jan|feb|mar|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|nov|de[cz]"
-_DATE = re.compile(rf"\d+[-/.]\d+[-/.]\d+.*|.*\b({_MONTH}).*|\d\d?/\d\d?|[2-5]\d{{4}}")
-
-_SEXES = {
-    "female": "females?|wom[ae]n|girls|frauen|weiblich|femmes?|mujeres|donne|femmine|vrouwen|mulheres",
-    "male": "males?|m[ae]n|boys|manner|mannlich|hommes?|hombres|uomini|maschi|mannen|homens",
-    "total": "both sexes( combined)?|both|total|insgesamt|gesamt|ensemble",
-}
-_LETTERS = {"f": "female", "w": "female", "m": "male", "t": "total", "b": "total", "all": "total"}
-# Patterns for whole column names. Where two columns have one role, the earlier pattern wins.
-_ROLES = [
-    ("ignored", r"index|id|no|row|sort ?order|notes?|comments?|source|.*(flag|status|footnote).*|unnamed.*"),
-    ("ignored", r"mid ?period|age ?(grp|group)? ?(span|interval|width|id)|(sex|var|time|loc ?type) ?id"),
-    ("ignored", r"parent.*|last update|open ?interval|(variant|indicator|category|source) ?(id|year)"),
-    ("age", r"(age|ages|agegrp|alter|edad|eta|leeftijd|idade|alder) ?(groups?|grp|class|band|range|label)?"),
-    ("age", r"age (in |of )?(years?|mother|woman|x|last birthday)|altersgruppe|(mother s|exact) age"),
-    ("age", r"age ?(grp|group)? ?(start|from|lower|min)|(start|starting|min) ?age|x|altersjahre"),
-    ("period", r"(time ?|calendar )?(period|year|time)s?|jahr|annee|an+o|jaar|periode?|zeitraum"),
-    ("period", r"(reference |ref )?date|year s|time ?label|(start|from) ?year|(year|period) ?(start|from)"),
-    ("age end", r"age ?(grp|group)? ?(end|to|upper|max)|(end|max) ?age"),
-    ("period end", r"(end|to) ?(year|time)|(year|period|time) ?(end|to)"),
-    ("sex", r"sex|gender|geschlecht|sexe|sexo|sesso"),
-    ("origin", r"from|origin|from (patch|region)|orig"),
-    ("destination", r"to|destination|to (patch|region)|dest"),
-    ("indicator", r"indic de|indicator( ?name)?|demographic indicator|measure|variable"),
-    ("place", r"(country|location|geo|region|area|entity|state|land|pays|ref area)( ?(name|code|id))?"),
-    ("place", r"loc ?id|iso ?[23].*|sdmx code|region subregion.*|geopolitical entity|country or area"),
-]
+_MISSING = re.compile(vocabulary.MISSING)
+_DATE = re.compile(rf"\d+[-/.]\d+[-/.]\d+.*|.*\b({vocabulary.MONTH}).*|\d\d?/\d\d?|[2-5]\d{{4}}")
+_FOOTNOTE = r"(?<=\S) ?(\((note )?\w{1,2}\)|\[(note )?\w{1,2}\])$|(?<=[a-z+]) ?\d\)$"
+_AGE_IN_HEADING = re.compile(
+    rf"(?:(?<![a-z])age[ds]?[ :_]*)?(?<![\d,.])"
+    rf"(?P<age>\d{{1,3}}(?: ?(?:-|to|_) ?\d{{1,3}}|(?: years)?[ _]?(?:{OR_MORE}))"
+    r"|under[ _]?\d{1,2}|(?:(?<=age)|(?<=age[ _:d])|(?<=age[:d] )|(?<=\b[mf])|(?<=[a-z]_))\d{1,3})"
+    r"(?!\d)(?: years?)?"
+)
 
 
 class Extent(NamedTuple):
     """An age group or a period as written.
 
     ``form`` is "range" (``5-9``), "exact" (``[5, 10)``), "single", "below", "above", "dash" (``12-``),
-    "rest" (whatever follows the last age), "total" or "unknown".
+    "rest" (whatever follows the last age), "total", "summary" (such as the median age) or "unknown".
     """
 
     form: str
@@ -63,9 +44,11 @@ def plain(text: str) -> str:
 
 
 def _label(text: str) -> str:
-    return re.sub(r"^=?[\"']|[\"'*]+$", "", plain(text[:200])).strip()
+    text = re.sub(r"^=?[\"']|[\"'*]+$", "", plain(text[:200].rstrip("¹²³⁴⁵⁶⁷⁸⁹")))
+    return re.sub(_FOOTNOTE, "", text).strip()
 
 
+@lru_cache(maxsize=4096)
 def words(text: str) -> str:
     """A column's name as plain words: ``PopFemale`` and ``pop_female`` are both "pop female"."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200])
@@ -76,17 +59,25 @@ def words(text: str) -> str:
 def role(name: str) -> tuple[str, int]:
     """What a column of this name holds, or "", and its rank among columns that hold the same."""
     text = words(re.sub(r"\(.*?\)|\[.*?\]|\\.*", "", name[:200]))
-    for rank, (found, pattern) in enumerate(_ROLES):
-        if re.fullmatch(pattern, text):
-            return found, rank
+    for form in (text, re.sub(r"(?<=[a-z]{3})( ?\d{1,2}\b)+$", "", text)):  # less its footnote marks
+        for rank, (found, pattern) in enumerate(vocabulary.ROLES):
+            if re.fullmatch(pattern, form):
+                return found, rank
     return "", 0
 
 
 @lru_cache(maxsize=4096)
 def sex(text: str) -> str | None:
     """The sex that a whole cell names: "female", "male" or "total"."""
-    text = words(text.partition(":")[0])
-    return _LETTERS.get(text) or next((s for s, p in _SEXES.items() if re.fullmatch(p, text)), None)
+    code, _, label = text.partition(":")
+    text = words(label if code.isdigit() else re.sub(r"^\d+ (?=\D)", "", code))
+    return SEX_CODES.get(text) or next((s for s, p in SEXES.items() if re.fullmatch(p, text)), None)
+
+
+@lru_cache(maxsize=4096)
+def sex_in_column(text: str) -> str | None:
+    """As `sex`, for a cell that is known to name one."""
+    return sex(text) or ("total" if re.fullmatch(vocabulary.EVERYONE, words(text)) else None)
 
 
 def split_sex(text: str) -> tuple[str | None, str]:
@@ -94,13 +85,24 @@ def split_sex(text: str) -> tuple[str | None, str]:
     if whole := sex(text) if ":" not in text else None:
         return whole, ""
     text = re.sub(r"\bpop(?=(fe)?male|total)", "pop ", words(text))
-    found = [s for s, pattern in _SEXES.items() if re.search(rf"\b(?<!per )({pattern})\b", text)]
+    found = [s for s, pattern in SEXES.items() if re.search(rf"\b(?<!per )({pattern})\b", text)]
     found = found[:-1] if len(found) > 1 and found[-1] == "total" else found
     if len(found) == 1 and not re.search(r"\bper (\d+ )*(fe|wo)", text):
-        return found[0], " ".join(re.sub(rf"\b({_SEXES[found[0]]})\b", "", text).split())
+        rest = re.sub(rf"\b((of|de?|sex) )?({SEXES[found[0]]})\b", "", text)
+        return found[0], " ".join(rest.split())
     if ending := re.fullmatch(r"(\w{2,}) ([fm])", text):
-        return _LETTERS[ending[2]], ending[1]
+        return SEX_CODES[ending[2]], ending[1]
     return None, text
+
+
+@lru_cache(maxsize=4096)
+def split_age(text: str) -> tuple[str | None, str]:
+    """The age group named somewhere in a heading, and the rest of it."""
+    lower = plain(text[:200])
+    found = _AGE_IN_HEADING.search(lower)
+    if not found or " per " in lower or not age(found["age"]):
+        return None, text
+    return found["age"], f"{lower[: found.start()]} {lower[found.end() :]}".strip(" _")
 
 
 @lru_cache(maxsize=4096)
@@ -108,17 +110,23 @@ def age(text: str) -> Extent | None:
     text = _label(text)
     if code := re.match(r"(y[\w-]+|total|unk) ?:", text):  # Eurostat's "code:label"
         text = code[1]
-    if re.fullmatch(_TOTAL, text):
+    elif coded := re.fullmatch(r"\w+: ?(.+)", text):
+        text = coded[1]
+    if re.fullmatch(TOTAL, text):
         return Extent("total")
-    if re.fullmatch(_UNKNOWN, text):
+    if re.fullmatch(vocabulary.SUMMARY, text):
+        return Extent("summary")
+    if re.fullmatch(vocabulary.UNKNOWN, text):
         return Extent("unknown")
     if re.fullmatch(r"y_open|open(-ended.*)?", text):
         return Extent("rest")
     text = re.sub(r"^(y_?|x(?=\d))|\b(age[ds]?_?|from|de|von)(?![a-z])|(?<=\d)e0$", "", text)
-    text = re.sub(r"-jahrige$", "", text)
-    text = re.sub(r"(?<![a-z])(years?( old| of age)?|yrs?|y$|jahren?|jahre?|ans?|anos?|anni)\b", "", text)
+    text = re.sub(r" ?-? ?jahrige?$", "", text)
+    text = re.sub(rf"(?<![a-z])({vocabulary.YEARS})\b", "", text)
     text = " ".join(text.split())
-    if found := re.fullmatch(rf"\[?{_N} ?(?:, ?|(?:to|-) ?(?:under|<) ?|bis unter ){_N}\)?", text):
+    if found := re.fullmatch(
+        rf"\[?{_N} ?(?:, ?|(?:to|-) ?(?:under|less than|<) ?|bis unter |tot |a moins de ){_N}\)?", text
+    ):
         if "," not in text or text.startswith("["):
             return Extent("exact", float(found[1]), float(found[2]))
         text = text.replace(",", ".")
@@ -127,11 +135,11 @@ def age(text: str) -> Extent | None:
     forms = [
         ("single", _N, 0),
         ("dash", rf"{_N} ?-", 0),
-        ("above", rf"{_N}[ _]?(?:{_MORE})", 0),
-        ("above", rf"(?:ge|>=|≥|\+) ?{_N}", 0),
+        ("above", rf"{_N}[ _]?(?:{OR_MORE})", 0),
+        ("above", rf"(?:ge|>=|≥|\+|ab) ?{_N}", 0),
         ("above", rf"\[{_N}, ?inf\w*[])]", 0),
         ("above", rf"(?:gt|>|over|more than) ?{_N}", 1),
-        ("below", rf"(?:lt|<|under|less than|below|unter|moins d'?) ?{_N}", 0),
+        ("below", rf"(?:{vocabulary.UNDER}) ?{_N}", 0),
         ("below", rf"(?:le|<=|≤|up to) ?{_N}", 1),
         ("below", rf"{_N} (?:and|or) (?:under|less|younger)", 1),
     ]
@@ -145,7 +153,7 @@ def age(text: str) -> Extent | None:
 def period(text: str) -> Extent | None:
     text = re.sub(r"^(x|y|yr|year|mid)[ _-]?(?=\d)| ?\[.*\]$| ?\([a-z]\)$", "", _label(text))
     text = re.sub(r"\b([12])[,. ](\d{3})\b", r"\1\2", text)
-    if re.fullmatch(_TOTAL, text):
+    if re.fullmatch(TOTAL, text):
         return Extent("total")
     if found := re.fullmatch(r"(-?\d{1,6}(?:\.\d+)?)(?:e0)?([+-]?)", text):
         return Extent("dash" if found[2] == "-" else "single", float(found[1]))
@@ -157,6 +165,34 @@ def period(text: str) -> Extent | None:
     if _DATE.fullmatch(text) and len(years := re.findall(r"\b\d{4}\b", text)) == 1:
         return Extent("single", float(years[0]))
     return None
+
+
+PARSERS: dict[str, Callable[[str], Any]] = {"age": age, "period": period, "sex": sex_in_column}
+EXAMPLES = {"age": "5-9, 5 or 85+", "period": "2020 or 2020-2025", "sex": "female, male or total"}
+
+
+def reference_day(text: str) -> float | None:
+    """How much of the year has passed on the one day that a text names: 0.5 for 1 July."""
+    text = plain(text)
+    found = {part for pattern, part in vocabulary.REFERENCE_DAYS if re.search(pattern, text)}
+    return found.pop() if len(found) == 1 else None
+
+
+def matches(pattern: str, name: str) -> bool:
+    """Whether a pattern fits the whole of a name, or of the code before its colon."""
+    return bool(re.fullmatch(pattern, words(name.partition(":")[0])))
+
+
+def is_label(text: str) -> bool:
+    return is_year(text) or age(text) is not None
+
+
+def is_group(text: str) -> bool:
+    """Whether a cell can be nothing but an age."""
+    span = age(text)
+    if span is None or span.form in ("total", "summary") or is_year(text):
+        return False
+    return span.form != "single" or (not is_number(text) and " " in words(text))
 
 
 def is_year(text: str) -> bool:
