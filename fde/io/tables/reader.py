@@ -65,7 +65,8 @@ def read_table(
     sex, sheet, column, country
         Choose within the file. ``sex`` is ``"female"``, ``"male"`` or ``"total"``.
     where
-        Keeps the rows with these values in these columns, as in ``{"Variant": "Medium"}``. A list keeps several.
+        Keeps the rows with these values in these columns, as in ``{"Variant": "Medium"}``. A list keeps
+        several.
     scale
         Multiplies the values: 1000 for thousands, 0.001 for rates per 1,000. A stated 1 vouches for
         rates that no human population has.
@@ -80,7 +81,8 @@ def read_table(
     decimal, encoding
         The decimal mark and the text encoding, where the file leaves them in doubt.
     columns
-        Which column is the ``"age"``, ``"period"``, ``"sex"`` or ``"value"``: a heading, or a position from 0.
+        Which column is the ``"age"``, ``"period"``, ``"sex"`` or ``"value"``: a heading, or a position from
+        0.
     codes
         What coded labels mean, as in ``{"sex": {1: "male", 2: "female"}, "age": {999: "total"}}``.
     missing

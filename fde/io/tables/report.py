@@ -18,9 +18,9 @@ from fde.io.tables.vocabulary import QUANTITIES
 
 # The kind that reads each quantity as it stands.
 _KINDS = {
-    "population": "population",
     "mortality": "mortality",
     "fertility": "fertility",
+    "population": "population",
     "net migrants": "net_migrants",
     "immigrants": "immigration",
     "emigrants": "emigrants",
@@ -43,6 +43,7 @@ _USES = {
     "total_fertility": ("fertility", 'ages = "exp(-((a - 30)/7)**2)"'),
 }
 _WITHIN = {"age_pattern": "ages", "exposure": "exposure"}  # options of another table
+_SELECTING = ("sheet", "column", "country", "where", "encoding", "columns", "codes")
 _NO_KEY = ("life_expectancy", "emigrants")
 
 
@@ -61,27 +62,22 @@ def describe(path: str, kind: str | None, options: dict[str, Any]) -> str:
 
 
 def _guessed_kind(path: str, options: dict[str, Any]) -> str:
-    """The first kind for which the table has a column, and says that it holds that quantity."""
-    for quantity, kind in _KINDS.items():
-        if options.get("exposure") and not KINDS[kind].events:
-            continue
-        request = Request(path, kind, **options)
-        layouts = find_layouts(request)
+    """The kind for the quantity that the table says it holds. Of several, the first in `_KINDS`."""
+    plain = {name: value for name, value in options.items() if name in _SELECTING}
+    for kind in _KINDS.values():
+        request = Request(path, kind, **plain)
         try:
-            records, _ = meaning.wanted_records(layouts, request)
+            records, _ = meaning.wanted_records(find_layouts(request), request)
         except meaning.UnclearColumn:
             continue
         stated = meaning.stated_quantities(records[0])[0]
-        if stated[:1] == [request.wanted.holds[0] if request.exposure else quantity]:
-            return kind
-        if (
-            quantity == "population"
-            and not stated
-            and any(labels.matches(p, records[0].name) for p in KINDS[kind].names)
-        ):
-            return kind
-        if stated[:1] == ["migration rate"]:
+        stated += ["population"] * any(labels.matches(p, records[0].name) for p in KINDS["population"].names)
+        if not stated:
+            break
+        if stated[0] not in _KINDS:
             raise meaning.mismatch(records[0], stated[0], replace(request, kind="migration"))
+        kind = _KINDS[stated[0]]
+        return _USES[kind][0] if "exposure" in options and kind in ("deaths", "births") else kind
     kinds = "initial, mortality, fertility, migration or age_pattern"
     raise ModelError(f"{path} does not say what it holds; state --kind, such as {kinds}")
 
@@ -114,7 +110,7 @@ def _lines(request: Request, options: dict[str, Any]) -> str:
         ("Sexes", listing(sorted(sexes)).replace("total", "both combined")),
     ]
     if tables[0].date is not None and KINDS[request.kind].stock:
-        rows.append(("Counted at", f"{tables[0].date:g}"))
+        rows.append(("Taken to be at", f"{tables[0].date:g}"))
     rows += _figures(reading, request, periods)
     text = "\n".join(f"{label:<17}{value}" for label, value in rows)
     if request.kind in _NO_KEY:

@@ -199,6 +199,8 @@ DATA_SETS = {
     "immigrants": r"migr imm\d",
     "emigrants": r"migr emi\d",
     "life expectancy": r"demo (r )?mli?f?e?exp",
+    "fertility": r"demo (r )?frate",
+    "population": r"demo (r )?pjan",
     "deaths": r"demo (r )?magec",
     "births": r"demo (r )?(fasec|fagec|fordagec)",
 }
