@@ -128,3 +128,16 @@ def test_a_tiny_jump_has_no_retarded_form():
     renewal = fde.Renewal({"x": "1e-12*(t > -1) + Integral(x(t - s), (s, 0, 1))/2"})
     with pytest.raises(fde.ModelError, match="no retarded form"):
         renewal.solve((-2, 0), 0, method="dopri5")
+
+
+def test_the_rounding_in_the_tail_of_a_pulse_is_not_resolved():
+    sol = fde.Renewal({"z'": "x", "x": "1 - tanh((t - 195.3)/1.07)**2"}).solve((-250, 325), y0=0, rtol=1e-8)
+    assert sol(325)[0] == pytest.approx(2.14, rel=1e-7)
+    assert sol.stats["steps"] < 100
+
+
+def test_a_steady_state_does_not_step_onto_every_knot_of_a_kernel():
+    kernel = fde.series(np.arange(101.0), np.arange(101) % 2)
+    sol = fde.Renewal({"x": "Integral(k(s)*x(t - s), (s, 0, 100))/50"}, {"k": kernel}).solve((0, 200), 3)
+    assert sol(200)[0] == pytest.approx(3, rel=1e-9)
+    assert sol.stats["steps"] < 20

@@ -21,7 +21,7 @@ from fde.formulas.external import is_opaque
 from fde.formulas.lags import in_lags
 from fde.numerics.adapt import fit, integrate_rows
 from fde.numerics.arrays import Array, Index
-from fde.numerics.mesh import distinct, doubling, merged, spans
+from fde.numerics.mesh import distinct, doubling, merged, middles, spans
 from fde.numerics.panels import NODES, WEIGHTS
 from fde.numerics.piecewise import Curve
 from fde.numerics.sampling import find_breaks, thorough_fit
@@ -173,8 +173,13 @@ class Product:
             values, slopes = self.source(t, *x)
             return values[0], slopes[0]
 
-        plain = self.linear and not self.timed
-        return Convolution(kernel, mesh, hard, source, t0, earlier, plain, lambda t, x: self.gross(t, *x))
+        plain, least = self.linear and not self.timed, 0.0
+        if is_opaque(self.expr):  # its terms cannot be seen, so its largest value stands for them
+            times = middles(distinct(setting.mesh(), t0, options.t1))
+            least = np.nan_to_num(self.gross(times, *options.y0), posinf=0).max()
+        return Convolution(
+            kernel, mesh, hard, source, t0, earlier, plain, lambda t, x: self.gross(t, *x) + least
+        )
 
     def _mesh(self, setting: Setting, top: float, floor: float) -> tuple[_Function, Array, Array]:
         """The kernel, lags up to ``top`` between which it is a polynomial, and the breaks among them."""

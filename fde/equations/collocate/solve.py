@@ -19,7 +19,7 @@ from fde.formulas.lags import LagIntegral, in_lags
 from fde.formulas.switching import switch_levels
 from fde.numerics.arrays import Array
 from fde.numerics.breaking import propagate
-from fde.numerics.mesh import distinct
+from fde.numerics.mesh import distinct, middles
 from fde.numerics.panels import NODES
 from fde.numerics.piecewise import Curve
 from fde.solvers.options import Options
@@ -29,6 +29,7 @@ from fde.solvers.volterra.stepper import Equation, Past, Stepper, scaled_atol
 from fde.solvers.volterra.toeplitz import solve_convolution
 
 _HIGHEST_BREAK = 8  # a jump in a higher derivative is left to the step size control
+_FEW_LAGS = 4  # a kernel with more breaks has too many descendants to step onto those that do not matter
 _FINER = 0.03  # kernels and integrals are held to this share of the run's tolerance,
 _FINEST = 2e-14  # but to no less than their rounding
 _FEWEST_FORCED_STEPS = 16  # so that a pulse whose time depends on the state is likely to be seen
@@ -186,9 +187,9 @@ def _breaking_points(split: SplitEquations, setting: Setting) -> dict[float, int
     return {t0: 1} | dict(zip(times.tolist(), orders.tolist(), strict=True))
 
 
-def _probes(split: SplitEquations, setting: Setting) -> Probes:
+def _probes(split: SplitEquations, setting: Setting, optional: list[float]) -> Probes:
     t0, t1 = setting.options.t0, setting.options.t1
-    known = setting.mesh()
+    known = np.append(setting.mesh(), optional)
     lags, blurs = [np.array([*split.delays, *filter(None, setting.lags)])], []
     blurs.append(np.zeros(lags[0].size))
     for edges in setting.kernels:  # a panel is sharp if it is narrow beside its own lag
@@ -198,7 +199,7 @@ def _probes(split: SplitEquations, setting: Setting) -> Probes:
         blurs.append(widths[sharp])
     shown = np.concatenate([np.empty(0), *setting.marks])
     return Probes(
-        distinct(known, t0, t1) if (shown > t0).any() else np.empty(0),
+        distinct(known, t0, t1) if optional or (shown > t0).any() else np.empty(0),
         distinct(known, setting.oldest, t0) if setting.oldest < t0 else np.array([t0]),
         np.concatenate(lags),
         np.concatenate(blurs),
@@ -206,18 +207,21 @@ def _probes(split: SplitEquations, setting: Setting) -> Probes:
     )
 
 
-def _sizes(split: SplitEquations, options: Options, rates: list[int]) -> Array:
-    """How large each unknown is at first: its history or, where that is zero, what its forcing makes it."""
-    if options.y0.all():
-        return np.abs(options.y0)
-    span = options.t1 - options.t0
-    values = np.append(options.y0, np.zeros(len(split.terms)))[:, None] + np.zeros(NODES.size)
+def _sizes(split: SplitEquations, setting: Setting, rates: list[int]) -> Array:
+    """How large each unknown is on its history, or its forcing alone could make it."""
+    options, mesh = setting.options, setting.mesh()
+    span, sizes = options.t1 - options.t0, np.abs(options.y0)
+    before = mesh[(mesh > setting.oldest) & (mesh < options.t0)]
+    if before.size and setting.earlier.exists:
+        sizes = np.maximum(sizes, np.abs(options.history.many(before)).max(axis=1))
+    if not split.forced:
+        return sizes
+    times = np.append(options.t0 + span * NODES, middles(distinct(mesh, options.t0, options.t1)))
     with np.errstate(all="ignore"):
-        forced = np.nan_to_num(np.abs(split.right(options.t0 + span * NODES, *values)[0]), posinf=0).max(
-            axis=1
-        )
+        forced = split.right(times, *np.zeros((sizes.size + len(split.terms), times.size)))[0]
+    forced = np.nan_to_num(np.abs(forced), posinf=0).max(axis=1)
     forced[rates] *= span
-    return np.where(options.y0 != 0, np.abs(options.y0), forced)
+    return np.maximum(sizes, forced)
 
 
 def solve_renewal(
@@ -244,16 +248,18 @@ def solve_renewal(
     setting.read(t0, *split.rights)
     functionals = [term.functional(setting) for term in split.terms]
     orders = _breaking_points(split, setting)
+    optional = [t for t, order in orders.items() if order > 1] if len({*setting.lags}) > _FEW_LAGS else []
+    stops = distinct([*orders.keys() - optional], t0, t1)[1:]
     rates = [i for i, name in enumerate(equations) if name in differential]
     equation = Equation(
         lambda t, x, terms: split.right(t, *x, *terms),
         functionals,
         split.linear,
         rates,
-        _probes(split, setting),
+        _probes(split, setting, optional),
     )
     stepper = Stepper(
-        equation, past, options.rtol, scaled_atol(options.atol, options.rtol, _sizes(split, options, rates))
+        equation, past, options.rtol, scaled_atol(options.atol, options.rtol, _sizes(split, setting, rates))
     )
 
     def solution() -> Solution:
@@ -264,7 +270,8 @@ def solve_renewal(
 
     longest = min(options.max_step, (t1 - t0) / (_FEWEST_FORCED_STEPS if split.forced else 1))
     try:
-        stepper.run(distinct([*orders], t0, t1)[1:], options.y0, options.first_step or (t1 - t0) / 4, longest)
+        first = options.first_step or (t1 - t0) / 4
+        stepper.run(stops, options.y0, first, longest, optional=np.sort(optional))
     except SolverError as error:
         error.solution = solution() if past.steps else None
         raise

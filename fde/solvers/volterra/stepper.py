@@ -32,6 +32,7 @@ ROUNDING = 2e-14  # of a sum over a step's nodes
 _ITERATIONS = 40  # of Newton's method, which is a fixed-point iteration for a functional without slopes
 _CONVERGED = 0.01  # a correction of this share of the tolerance ends it
 _MOST_STEPS = 200_000  # besides those that the breaks and max_step ask for
+_PATIENCE = 4  # steps that heed the optional breaks after a first failure; each failure doubles it
 _MOST_PROBES = 256  # a step that would need more is shortened
 _SMALL = 1e-6  # atol is at most this share of an unknown's size, or rtol of it
 _UNSEEN = 0.1  # the largest share of a step that lies between two nodes
@@ -143,20 +144,27 @@ class Stepper:
         first_step: float,
         max_step: float = math.inf,
         progress: Progress | None = None,
+        optional: Array | None = None,
     ) -> None:
         """Go to the last of ``breaks``, or raise `SolverError` with the steps so far left in ``past``.
 
         ``guess`` holds the first values of the differential unknowns, and any near those of the others.
+        Steps end on ``optional`` breaks for a while after one that passed over some has failed.
         """
         start = t = float(self.past.edges[0])
         span, step, last, surge = breaks[-1] - start, first_step, math.inf, 0
         retried, most = False, _MOST_STEPS + breaks.size + span / max_step
+        optional = np.append([] if optional is None else optional, math.inf)
+        heeded, patience, most = 0, _PATIENCE, most + optional.size
         for stop in breaks.tolist():
             while t < stop:
                 least = max(resolution(t), _NARROWEST * span)
                 parts = math.ceil((stop - t) / min(max(1.05 * step, least), max_step))
                 end = stop if parts <= 1 else t + (stop - t) / parts
-                end, points = self._probed(t, end)
+                passed = (
+                    float(optional[optional.searchsorted(t + 2 * least)]) if optional.size > 1 else math.inf
+                )
+                end, points = self._probed(t, passed if heeded and passed < end - least else end)
                 width, parts = end - t, parts + (end < stop)
                 with np.errstate(all="ignore"):
                     x, excess, error = self._attempt(t, end, guess, points)
@@ -164,6 +172,9 @@ class Stepper:
                 factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
                 if math.isinf(excess) and width <= 2 * least:
                     raise SolverError(_STUCK.format(t), time=t)
+                if excess > 1 and passed < end - least and not heeded:
+                    heeded, patience, self.rejected = patience, 2 * patience, self.rejected + 1
+                    continue
                 if excess > 1 and width > 2 * least:
                     step, retried = width * min(factor, 0.4 if retried else 0.7), True
                     self.rejected += 1
@@ -184,6 +195,7 @@ class Stepper:
                 wanted = width * (min(factor, 1) if retried else max(factor, 0.8))
                 step = max(step, wanted) if parts <= 1 and factor > 1 else wanted
                 t, guess, last, retried = end, reached, width, False
+                heeded = max(heeded - 1, 0)
                 if progress:
                     progress((t - start) / span)
 
