@@ -6,9 +6,10 @@ import numpy as np
 import sympy as sp
 
 from fde.errors import ModelError
-from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, names_in, vectorized
+from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, External, breaks, names_in, vectorized
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import middles
+from fde.numerics.mesh import merged, middles
+from fde.populations.marks import marks
 from fde.populations.structure import Structure
 
 _AXES = (AGE, TIME, DURATION, PARTNER_AGE)
@@ -31,8 +32,16 @@ def check_values(structure: Structure, t_span: tuple[float, float]) -> None:
     for term, (_, lag) in feedbacks.items():
         check_lag(term, lag)
         if lag.free_symbols - {TIME}:
-            raise ModelError(f"the lag in {term} may depend on time and parameters only")
-        if lag.has(TIME) and not (vectorized(lag, [TIME])(np.linspace(*t_span, _FINE + 1)) >= 0).all():
+            raise ModelError(
+                f"the lag in {term} may depend on time and parameters only. "
+                f"For a product write {term.func}*({term.args[0]})."
+            )
+        if (
+            lag.has(TIME)
+            and not (
+                vectorized(lag, [TIME])(np.append(t_span, _samples(lag, TIME, *t_span, _FINE))) >= 0
+            ).all()
+        ):
             raise ModelError(f"{term} is a lag into the future at some times of the run")
     oldest = min(float(c.max_age) for c in structure.compartments)
     data = [(f"initial density of {c.name}", c.initial) for c in structure.compartments if not c.migrant]
@@ -54,20 +63,25 @@ def check_lag(term: sp.Expr, lag: sp.Expr) -> None:
         raise ModelError(f"{term} is a lag into the future; write {term.func}(t - tau) with tau >= 0")
 
 
-def _samples(expr: sp.Expr, variable: sp.Symbol, lower: float, upper: float, count: int) -> Array:
+def _samples(
+    expr: sp.Expr, variable: sp.Symbol, lower: float, upper: float, count: int, reach: float = 0.0
+) -> Array:
+    """Even points, and some in every piece. An endless range is searched for narrow dips up to ``reach``."""
     cuts = breaks(expr, variable, lower, upper)
+    narrow = marks([expr], variable, lower, reach if math.isinf(upper) else upper)
     if math.isinf(upper):  # only ages that someone is likely to reach
         upper = max(1.0, 1.25 * cuts[-1] if cuts.size else 0.0)
     edges = np.concatenate([[lower], cuts[cuts < upper], [upper]])
     even = lower + (upper - lower) * (np.arange(count) + 0.5) / count
-    return np.union1d(middles(edges), even)
+    knots = cuts if variable == TIME and expr.has(External) else np.empty(0)  # data are least at one
+    return merged(middles(edges), even, narrow, middles(narrow), knots)
 
 
 def _check_sign(expr: sp.Expr, what: str, oldest: float, t_span: tuple[float, float], least: float) -> None:
     axes = [axis for axis in _AXES if expr.has(axis)]
     count = _SAMPLES[len(axes)]
     ranges = {TIME: t_span, DURATION: (0.0, min(oldest, t_span[1] - t_span[0]))}
-    points = [_samples(expr, axis, *ranges.get(axis, (0.0, oldest)), count) for axis in axes]
+    points = [_samples(expr, x, *ranges.get(x, (0.0, oldest)), count, t_span[1] - t_span[0]) for x in axes]
     grid = dict(zip(axes, np.meshgrid(*points, indexing="ij", sparse=True), strict=True))
     values = vectorized(expr, axes, what)(*grid.values())
     bad = ~(values >= least - _ROUNDING * np.nanmax(abs(values), initial=0, where=np.isfinite(values)))

@@ -10,11 +10,12 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning, ModelError
-from fde.formulas import AGE, TIME, breaks, switches, vectorized
+from fde.formulas import AGE, TIME, switches, vectorized
 from fde.numerics.adapt import Integral, integrate
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct
 from fde.numerics.tails import NEGLIGIBLE, tail_end
+from fde.populations.marks import landmarks, moving_marks
 
 _RTOL = 1e-13  # these integrals feed every route, so they are held to near rounding
 _DOUBTFUL = 1e-9  # a relative error that is worth a warning
@@ -33,7 +34,8 @@ def oldest_age(
     age = tail_end(density, 0.0, cuts, share)
     if math.isinf(age):
         raise ModelError(
-            f"{what} has no finite integral over all ages; make it decay with age, or set max_age"
+            f"{what} has no finite integral over all ages; make it decay with age, or set max_age. It is a "
+            'density by age: a total needs an age profile, as in "1000*(20 <= a < 40)/20"'
         )
     return age
 
@@ -75,7 +77,9 @@ def measured_over_ages(expr: sp.Expr, lower: float, upper: float, t: Array, what
     factor, profile = expr.as_independent(AGE, as_Add=False)
     if not profile.has(TIME):
         scale, t = vectorized(factor, [TIME], what)(t), t[:1]
-    elif any(g.has(AGE) and g.has(TIME) for g in switches(expr)):  # its breaks move
+    elif any(g.has(AGE) and g.has(TIME) for g in switches(expr)) or (
+        t.size and moving_marks([expr], upper, (t.min(), t.max()))
+    ):
         at_each_time = (expr.xreplace({TIME: sp.Float(time)}) for time in t)
         return Integral(*np.hstack([measured_over_ages(x, lower, upper, t[:1], what) for x in at_each_time]))
     else:
@@ -85,7 +89,7 @@ def measured_over_ages(expr: sp.Expr, lower: float, upper: float, t: Array, what
     def by_time(times: Array, a: Array) -> Array:
         return function(a, times.reshape(-1, *[1] * a.ndim))
 
-    edges = [lower, *breaks(profile, AGE, lower, upper), upper]
+    edges = [lower, *landmarks([profile], AGE, lower, upper), upper]
     chunks = np.array_split(t, 1 + t.size // _TIMES_AT_ONCE)
     value, size, error = np.hstack([_measured(partial(by_time, x), edges, what) for x in chunks])
     return Integral(scale * value, np.abs(scale) * size, np.abs(scale) * error)

@@ -14,6 +14,7 @@ from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between, rule
 from fde.numerics.sampling import thorough_fit
 from fde.numerics.tails import NEGLIGIBLE
+from fde.populations.marks import landmarks, marks
 from fde.populations.structure import ZERO, Compartment, Structure
 
 _ORDER = 14  # of the quadrature along a cohort, on a mesh that holds the rates to `_RTOL`
@@ -65,7 +66,8 @@ class _Survivors:
         c, peak = self.compartment, 0.0
         given = (c.past_births, c.past_migration)
         ago = self.start - breaks(given, TIME, -math.inf, self.start)
-        last = max([1.0, *breaks(given, AGE), *ago])
+        born = marks([c.past_births.xreplace({TIME: self.start - AGE})], AGE, 0, _OLDEST / 64)
+        last = max([1.0, *breaks(given, AGE), *ago, *born])
         self.oldest = 1.0
         while self.oldest <= _OLDEST:
             self._lay_mesh()
@@ -79,15 +81,16 @@ class _Survivors:
     def _lay_mesh(self) -> None:
         c, top, start = self.compartment, self.oldest, self.start
         along = (c.mortality, c.survival, c.past_migration)
-        ages = np.array([0.0, *breaks(along, AGE, 0, top), top])
-        ago = start - np.array([start, *breaks((*along, c.past_births), TIME, start - top, start)[::-1]])
-        corners = np.unique(ages[:, None] + ago)
+        ages = np.array([0.0, *landmarks(along, AGE, 0, top), top])
+        born = start - landmarks([c.past_births], TIME, start - top, start)
+        met = start - landmarks(along, TIME, start - top, start)[::-1]  # cohorts meet these at every age
+        corners = np.union1d(ages[:, None] + np.append(0, met), born)
         self.breaks = (corners[(corners > 0) & (corners <= top)],)
         rates = [vectorized(expr, [AGE, TIME]) for expr in along]
         shares = _SHARES[:, None] * top
         by_age = _mesh(lambda a: np.array([f(a, start - shares) for f in rates]), ages)
         self.ages = np.union1d(by_age, np.linspace(0, top, 9))
-        ago = np.append(ago, top)
+        ago = np.concatenate([[0], met, [top]])
         self.ago = _mesh(lambda s: np.array([f(shares, start - s) for f in rates]), ago)
 
     def __call__(self, a: ArrayLike) -> Array:

@@ -30,7 +30,8 @@ class Axes(NamedTuple):
 class Formula:
     """An expression prepared for every lattice: its breaks, and its parts that never change.
 
-    ``terms`` gives a plain symbol for each total and lagged total.
+    ``terms`` gives a plain symbol for each total and lagged total. ``cuts`` and ``times`` divide the cells
+    over which it is averaged: they are its breaks, and whatever a `Layout` adds.
     """
 
     def __init__(self, expr: sp.Expr, what: str, terms: Mapping[sp.Expr, sp.Symbol], span: Span) -> None:
@@ -40,6 +41,7 @@ class Formula:
         self.timed = TIME in names
         self.totals = sorted(names - {*AXES, TIME}, key=str)
         self.breaks = [breaks(self.expr, axis) if axis in names else np.empty(0) for axis in AXES]
+        self.cuts = list(self.breaks)
         self.times = breaks(self.expr, TIME, *span) if self.timed else np.empty(0)
         mixed = [g for g in switches(self.expr) if len(g.free_symbols) > 1 or g.has(*self.totals)]
         self.diagonals = [_offset(g.xreplace({TIME: TIME + span[0]})) for g in mixed]
@@ -133,7 +135,7 @@ class Field:
         step, points = self.lattice.step, []
         self._shape, self._means = shape, []
         for axis, size in enumerate(shape):
-            cuts = self.formula.breaks[axis]
+            cuts = self.formula.cuts[axis]
             edges, first = divided(max(size - 1, 1), step, np.append(cuts, self.oldest if axis == 0 else []))
             centres, shares = middles(edges), np.diff(edges) / step
             if axis == 0:  # beyond the maximum age a formula need not mean anything

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -11,10 +11,11 @@ from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
 from fde.inputs import Span
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import middles
+from fde.numerics.mesh import merged, middles
 from fde.populations.indexed import Indexed
 from fde.populations.lattice.fields import AXES, SNAP, Axes, Formula
 from fde.populations.lattice.survival import Survival
+from fde.populations.marks import landmarks, marks, moving_marks
 from fde.populations.structure import Compartment, Structure
 from fde.populations.survival import singular_mortality
 
@@ -29,6 +30,7 @@ _FARTHEST = 20  # ages and durations are searched up to this power of two
 _PER_OCTAVE = {1: 256, 2: 32, 3: 8}  # the samples in that search, by the number of axes
 _SOME_TOTAL = 0.73  # stands for any total in that search: no round number, at which a formula might vanish
 _MOST_PARTS = 8  # into which the run, or the spacing, is cut so that the two fit each other
+_PARTS_OF_A_MARK = 8  # over which a feature that no lattice resolves is averaged, to about a thousandth
 
 
 class Layout(Indexed):
@@ -36,6 +38,7 @@ class Layout(Indexed):
 
     The solution is smooth between the multiples of the spacing, if that is ``exact``. The run covers a
     whole number of such ``pieces``, and so may pass its end unless told to ``stop`` there.
+    ``narrowest`` is the step that resolves every narrow feature of the formulas.
     """
 
     def __init__(self, structure: Structure, span: Span, rtol: float, stop: bool = False) -> None:
@@ -60,6 +63,7 @@ class Layout(Indexed):
         self.lifespan = max(map(self._lifespan, {c.mortality for c in compartments}))
         self.lengths = self._lengths()
         self.spacing, self.exact = self._spacing(BUDGET)
+        self.narrowest = min([math.inf, *self._narrow_features()])
 
     @property
     def pieces(self) -> int:
@@ -132,9 +136,10 @@ class Layout(Indexed):
         far = np.append(0, 2.0 ** np.arange(-6, _FARTHEST, 1 / _PER_OCTAVE[len(axes)]))
         tops = [min(max_age, far[-1]) if axis == AGE else far[-1] for axis in axes]
         cuts = [breaks(density, axis) for axis in axes]
+        far = merged(far, *(marks([density], axis, 0, math.inf) for axis in axes))
         edges = [np.unique(np.clip(np.append(far, x), 0, top)) for x, top in zip(cuts, tops, strict=True)]
         moments = np.linspace(*self.span, 34 if density.has(TIME) else 2)
-        edges.append(np.union1d(moments, breaks(density, TIME, *self.span)))
+        edges.append(np.union1d(moments, landmarks([density], TIME, *self.span)))
         values = vectorized(density, [*axes, TIME])(*np.ix_(*map(middles, edges)))
         mass = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
         for widths in np.ix_(*map(np.diff, edges)):
@@ -172,6 +177,33 @@ class Layout(Indexed):
         lengths = [x for x in ages if x <= self.oldest] + [x for x in times if x < self.length * _OVERRUN]
         return np.unique([x for x in lengths if x > 0])
 
+    def _narrow_features(self) -> Iterator[float]:
+        """The width of each formula's narrowest feature. One that is too narrow to resolve is averaged."""
+        start, pasts = self.span[0], {total.past for total in self.structure.totals.values()}
+        lasting = min(self.oldest, self.duration_reach + self.length)
+        ranges = {AGE: (0.0, self.oldest), PARTNER_AGE: (0.0, self.oldest), DURATION: (0.0, lasting)}
+        for expr, formula in self._formulas.items():
+            for axis, ends in (ranges | ({} if expr in pasts else {TIME: self.span})).items():
+                points = marks([expr], axis, *ends)
+                width = _least_gap(points, ends[0])
+                yield width
+                if points.size and not self.resolves(width):
+                    parts = np.linspace(points[:-1], points[1:], _PARTS_OF_A_MARK + 1)
+                    if axis == TIME:
+                        formula.times = merged(formula.times, parts)
+                    else:
+                        formula.cuts[AXES.index(axis)] = merged(formula.breaks[AXES.index(axis)], parts)
+            for position, points in moving_marks([expr], self.oldest, self.span).items():
+                slopes = position.as_coefficients_dict().values()
+                yield _least_gap(points, -math.inf) / float(max(map(abs, slopes)))
+        for name, lag in self.feedbacks.values():
+            if (past := self.structure.totals[name].past) is not None and lag != 0:
+                yield _least_gap(marks([past], TIME, start - float(lag.subs(TIME, start)), start), -math.inf)
+
+    def resolves(self, width: float) -> bool:
+        """Whether lattices that see a feature of this width can be afforded."""
+        return self.work(width / 3) < BUDGET / 3
+
     def _spacing(self, budget: float) -> tuple[float, bool]:
         """The widest spacing that fits every length, or the nearest fit among those that can be afforded."""
         lengths, least = self.lengths, self.length
@@ -196,6 +228,10 @@ class Layout(Indexed):
             if math.ceil(pieces - SNAP) <= pieces * _OVERRUN:
                 break
         return spacing / parts, bool(exact.size)
+
+
+def _least_gap(points: Array, lower: float) -> float:
+    return float(np.diff(points, prepend=lower).min(initial=math.inf))
 
 
 def finer(n: int) -> int:

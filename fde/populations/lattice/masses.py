@@ -88,7 +88,7 @@ class Masses:
     def _by_age_alone(self, initial: Formula, ages: int, oldest: float) -> tuple[Array, Array]:
         """The same, shared so that the members keep their mean age."""
         step, density = self.lattice.step, vectorized(initial.expr, [AGE], initial.what)
-        edges, first = divided(ages, step, np.append(initial.breaks[0], oldest))
+        edges, first = divided(ages, step, np.append(initial.cuts[0], oldest))
 
         def moments(a: Array) -> Array:
             u = np.where(a < oldest, density(a), 0)

@@ -1,12 +1,13 @@
 """Refines the lattice until the extrapolation meets the tolerance, or the work allowed is spent."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from fde.errors import ModelError, SolverError
+from fde.errors import AccuracyWarning, ModelError, SolverError
 from fde.inputs import Progress, Span
 from fde.populations.guards import Snapshot, require_memory, warn_if_negative
 from fde.populations.lattice.accuracy import DEPTH, Judge
@@ -20,6 +21,7 @@ from fde.populations.structure import Structure
 _FEWEST_STEPS, _FEWEST_TO_A_PIECE = 48, 12
 _SURE_STEPS = 150  # a failure after so many steps is the model's, if it stays put
 _HOPELESS = 10 * BUDGET  # for the coarsest lattice that is of any use
+_UNRESOLVED = 0.1  # the least error that is owned to, where a feature is narrower than the step
 _NOISE = 1e-7  # of one lattice's densities, from what its iterations leave
 
 
@@ -38,6 +40,15 @@ def solve(structure: Structure, t_span: Span, rtol: float, progress: Progress | 
         if isinstance(failure.error, SolverError):
             _attach_part(failure.error, layout, min(failure.time, t_span[1]))
         raise failure.error from None
+    step = trajectory.layout.spacing / max(level.n for level in trajectory.levels)
+    if step > layout.narrowest:
+        trajectory.error = max(trajectory.error, _UNRESOLVED)
+        message = (
+            f"a formula has a feature about {layout.narrowest:.1g} wide, and the finest lattice that can be "
+            f"afforded has the step {step:.1g}, so the result may be far off; widen the feature, write it as "
+            "a step between round numbers, or shorten t_span"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     if any(c.migration != 0 for c in structure.compartments):
         warn_if_negative(structure, _snapshots(trajectory, t_span[1]), _NOISE)
     report(1.0)
@@ -66,7 +77,7 @@ def _laid_out(structure: Structure, t_span: Span, rtol: float) -> Layout:
 def _cheapest(layout: Layout, report: Progress) -> LatticeTrajectory:
     """Where the breaks need a fine spacing, first see whether a rough fit to them will do."""
     rough = layout.within(BUDGET / 20)
-    if rough.spacing < 2 * layout.spacing:
+    if rough.spacing < 2 * layout.spacing or math.isfinite(layout.narrowest):
         return _refine(layout, BUDGET, report)
     results = []
     with suppress(Failure):
@@ -86,7 +97,10 @@ def _refine(layout: Layout, budget: float, report: Progress) -> LatticeTrajector
     results: list[LatticeTrajectory] = []
     spent, shown = 0.0, 0.0
     n = 1 if layout.work(layout.spacing / 4) > budget / 20 else 2
-    while n * layout.pieces < 8:
+    resolved = layout.resolves(layout.narrowest)  # coarser lattices might then agree in missing a feature
+    if not resolved:
+        budget = min(budget, BUDGET / 30)  # more would not meet the tolerance either
+    while n * layout.pieces < 8 or (resolved and layout.spacing / n > layout.narrowest):
         n = finer(n)
     while True:
         step = layout.spacing / n

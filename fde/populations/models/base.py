@@ -17,6 +17,7 @@ from fde.pickling import Picklable
 from fde.populations.checks import check_values
 from fde.populations.routes import CHARACTERISTICS, RENEWAL, ROUTES, Route, require_support
 from fde.populations.run import Run, Trajectory
+from fde.populations.slips import warn_if_empty, warn_of_totals
 from fde.populations.structure import VARIABLES, Structure
 
 if TYPE_CHECKING:
@@ -46,7 +47,8 @@ class Model(Picklable):
             if name in VARIABLES:
                 raise ModelError(f"params: {name!r} already means an age or a time; choose another name")
         self.params, self._definitions = parameters.numbers, parameters.definitions
-        self.structure = self._stated.mapped(parameters.expand) if self._definitions else self._stated
+        self.structure = self._stated.mapped(parameters.expand) if parameters.rewrites else self._stated
+        self._read_with = parameters
 
     def with_params(self, params: Params | None = None, /, **more: Rate) -> Self:
         """A copy with some parameters changed."""
@@ -54,7 +56,7 @@ class Model(Picklable):
         own = Parameters(self._definitions | self.params, self.structure.totals, AGE)
         own.check_changes(changes, self.structure.unknowns())
         changed, twin = own.updated(changes), copy.copy(self)
-        if changed.reads_like(own):
+        if changed.reads_like(self._read_with):
             twin.params = changed.numbers
         else:
             twin._adopt(changed)
@@ -101,8 +103,10 @@ class Model(Picklable):
         """
         span, rtol = inputs.span(t_span), inputs.tolerance(rtol)
         inputs.require_known([method], ["auto", *ROUTES], "unknown method")
-        model = self if params is None else self.with_params(params)
+        edited = not self._definitions.keys().isdisjoint(self.params)  # a formula was given a number
+        model = self.with_params(params) if params is not None or edited else self
         structure = _checked(model.structure, tuple(model.params.items()), span)
+        warn_of_totals(structure, span)
         route = CHARACTERISTICS if method == "auto" else ROUTES[method]
         require_support(route, structure, f'method="{route.name}"')
         try:
@@ -116,6 +120,7 @@ class Model(Picklable):
         if not trajectory.error <= rtol:
             reached = f"reached a relative error of {trajectory.error:.1e}, not rtol = {rtol:g}"
             warnings.warn(f"method {route.name!r} {reached}", AccuracyWarning, stacklevel=3)
+        warn_if_empty(structure, trajectory, span)
         return Run(model, structure, trajectory, span, route.name)
 
     def reduce(self) -> "Reduction":

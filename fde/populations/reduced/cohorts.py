@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from fde.errors import NotReducible
 from fde.formulas import AGE, TIME, breaks, names_in, vectorized
 from fde.numerics.adapt import Integral, fit, integrate, integrate_rows
 from fde.numerics.arrays import Array, Index
@@ -17,6 +18,7 @@ from fde.numerics.mesh import distinct, doubling, spans
 from fde.numerics.piecewise import Curve
 from fde.numerics.tails import tail_end
 from fde.populations.integrals import UNDERSTATED, measured_over_ages, oldest_age
+from fde.populations.marks import landmarks, moving_marks
 from fde.populations.reduced.form import Form
 from fde.populations.reduced.march import ORDER, march
 from fde.populations.reduced.pairs import by_age
@@ -37,6 +39,7 @@ class Solved(Protocol):
     def value(self, expr: sp.Expr, t: Array) -> Array: ...
     def births(self, name: str, t: Array) -> Array: ...
     def clock(self, factor: sp.Expr, t: Array) -> Array: ...
+_LIVES = 2  # spans of the run, over which ages are searched for a moving band
 
 
 class Known:
@@ -90,9 +93,13 @@ class Cohorts:
         self.feeders = {c: form.upstream(c, len(form.grid)) for c in form.compartments}
         self._migration = {name: c.migration for name, c in form.compartments.items() if c.migration != 0}
         top, migration = self.edges[-1], self._migration.values()
-        self.ages = np.union1d(self.edges[np.isfinite(self.edges)], breaks(migration, AGE, 0, top))
-        self.first_ages = breaks(self._initial.values(), AGE, 0, top)
-        self.times = breaks(migration, TIME, 0, end or _OPEN_END)
+        self.ages = np.union1d(self.edges[np.isfinite(self.edges)], landmarks(migration, AGE, 0, top))
+        self.first_ages = landmarks(self._initial.values(), AGE, 0, top)
+        self.times = landmarks(migration, TIME, 0, end) if end else breaks(migration, TIME, 0, _OPEN_END)
+        if end and moving_marks(migration, min(top, _LIVES * end), (0, end)):
+            raise NotReducible(
+                'cannot follow migration in a narrow band of ages that moves; use method="characteristics"'
+            )
 
     def noted(self, found: Integral) -> Array:
         self.error = max(self.error, found.relative_error)
@@ -280,7 +287,9 @@ class Cohorts:
             for expr in {self._initial[name], self.form.at_unit_totals(c.migration)} - {0}:
                 top = float(c.max_age)
                 if math.isinf(top):
-                    top = oldest_age(partial(size, expr), breaks(expr, AGE), f"the density of {name}")
+                    top = oldest_age(
+                        partial(size, expr), landmarks([expr], AGE, 0, top), f"the density of {name}"
+                    )
                 oldest = max(oldest, top)
         return oldest
 

@@ -12,8 +12,9 @@ from fde.equations.reduce.basis import branches
 from fde.equations.reduce.drift import Check, solve_in_stretches
 from fde.equations.system import System
 from fde.errors import NotReducible, SolverError
-from fde.formulas import AGE, TIME, breaks, vectorized
+from fde.formulas import AGE, TIME, vectorized
 from fde.numerics.arrays import Array
+from fde.populations.marks import landmarks
 from fde.populations.reduced.cohorts import Cohorts
 from fde.populations.reduced.equations import Equations
 from fde.populations.reduced.form import Form, everyone
@@ -64,7 +65,7 @@ class Problem:
             for source, formulas in branches(derived.basis.weights.get(state, {}), form.grid).items():
                 self.weights[str(source)][i] = form.grid.formula(formulas)
         factors = {*(move.factor for move, _ in form.transfers), *derived.sources.values()}
-        self.jumps = breaks([derived.closed(x, True) for x in factors], TIME, 0, end)
+        self.jumps = landmarks([derived.closed(x, True) for x in factors], TIME, 0, end)
         self.units, self.first = self._units(), self._first()
         self._readers: dict[sp.Expr, tuple[Callable[..., Array], list[sp.Expr]]] = {}
 

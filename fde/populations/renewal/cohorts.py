@@ -20,6 +20,7 @@ from fde.numerics.panels import ORDER
 from fde.numerics.piecewise import Curve
 from fde.numerics.tails import NEGLIGIBLE
 from fde.populations.indexed import Indexed
+from fde.populations.marks import landmarks, marks, oldest_ridge
 from fde.populations.renewal.life import Life, LinkedLives
 from fde.populations.renewal.migration import Migration, sample_times
 from fde.populations.renewal.profiles import FLOOR, ROUNDING, Profile, differences, oldest, profile, stacked
@@ -67,9 +68,10 @@ class Cohorts:
         top = given_top = arriving_top = past_top = max(view.max_ages[k] for k in numbers)
         if math.isinf(top):
             arrivals = stacked(arriving, AGE, TIME)
-            times = sample_times(distinct(breaks(arriving, TIME, 0, span), 0, span))[:, None]
-            given_top = oldest(stacked(given, AGE), breaks(given, AGE), "the initial density")
-            arriving_top = oldest(lambda a: arrivals(a, times), breaks(arriving, AGE), "migration")
+            times = sample_times(distinct(landmarks(arriving, TIME, 0, span), 0, span))[:, None]
+            given_top = oldest(stacked(given, AGE), landmarks(given, AGE, 0, top), "the initial density")
+            arriving_top = oldest(lambda a: arrivals(a, times), landmarks(arriving, AGE, 0, top), "migration")
+            arriving_top = max(arriving_top, oldest_ridge(arriving, top, (0, span)))
             past_top = self._oldest_survivor() if has_past else 0.0
             top = 1.001 * (max(given_top, arriving_top, past_top) + span)  # so that nobody reaches it
         self.life = self._life(top)
@@ -102,6 +104,7 @@ class Cohorts:
     def _oldest_survivor(self) -> float:
         """`oldest` will not do here: the survivors are known only up to an age that is chosen beforehand."""
         last_age = breaks([*self._past_births, *self._past_migration], AGE).max(initial=0)
+        last_age = marks(self._past_births, AGE, 0, _PAST_AGES[4]).max(initial=last_age)
         first_time = breaks(self._past_migration, TIME, -math.inf, 0).min(initial=0)
         for top in _PAST_AGES[last_age - first_time < 0.93 * _PAST_AGES]:  # the last samples pass every break
             self.life = self._life(top)

@@ -14,6 +14,7 @@ from fde.formulas.algebra import linear, separate
 from fde.formulas.external import is_opaque
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, merged, middles
+from fde.populations.marks import levelled, marks, moving_lines
 from fde.populations.renewal.profiles import Profile, profile, stacked, survey
 
 # Where a range is sampled: unevenly, so that no period of a season fits between the samples.
@@ -38,6 +39,8 @@ class Migration:
     def __init__(self, exprs: Sequence[sp.Expr], top: float, start: float, end: float) -> None:
         self.function, self._count = stacked(exprs, AGE, TIME), len(exprs)
         moving = [g for expr in exprs for g in switches(expr) if g.has(AGE) and g.has(TIME)]
+        hidden = bool(moving) or is_opaque(*exprs)
+        moving += moving_lines(exprs, top, (start, end))
         self.ages_at = _solved(moving, AGE, TIME)
         self.crossings = _solved([g.xreplace({TIME: TIME + AGE}) for g in moving], AGE, TIME)
         products = None if moving else _products(exprs, start, end)
@@ -50,13 +53,14 @@ class Migration:
             return
         ages = distinct(breaks(exprs, AGE, 0, top), 0, top)
         times = distinct(breaks(exprs, TIME, start, end), start, end)
+        ages, times = merged(ages, marks(exprs, AGE, 0, top)), merged(times, marks(exprs, TIME, start, end))
         age_edges = distinct(merged(ages, *(age_at(times) for age_at in self.ages_at)), 0, top)
         time_edges = distinct(merged(times, *(at(ages) for at in _solved(moving, TIME, AGE))), start, end)
-        hidden = bool(moving) or is_opaque(*exprs)
-        self.ages = _across(self.function, age_edges, sample_times(time_edges)[:_MOST_SLICES], hidden)
+        level = stacked([levelled(expr, top, (start, end)) for expr in exprs], AGE, TIME)
+        self.ages = _across(level, age_edges, sample_times(time_edges)[:_MOST_SLICES], hidden)
         mesh = self.ages.mesh
         some_ages = np.interp(_SHARES * (mesh.size - 1), np.arange(mesh.size), mesh)
-        self.times = _across(lambda t, a: self.function(a, t), time_edges, some_ages, hidden)
+        self.times = _across(lambda t, a: level(a, t), time_edges, some_ages, hidden)
 
     def by_age(self, a: Array) -> Array:
         """The factors in age, by compartment and product."""

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning
 from fde.formulas import AGE, breaks, vectorized
-from fde.formulas.external import is_opaque
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct, doubling
+from fde.numerics.mesh import distinct, doubling, merged
 from fde.numerics.sampling import find_breaks, thorough_fit
 from fde.numerics.tails import tail_end
 from fde.populations.integrals import oldest_age
+from fde.populations.marks import marks
 
 # Below this share of its peak a function is not followed to relative accuracy. It lies far below rounding
 # because a shrinking population, or the few who are very old, should still keep their digits.
@@ -41,10 +42,10 @@ def stacked(exprs: Sequence[sp.Expr], *variables: sp.Symbol) -> Callable[..., Ar
     return lambda *x: np.array([function(*x) for function in functions])
 
 
-def survey(function: Callable[[Array], Array], edges: Array, opaque: bool) -> Profile:
-    """Find the breaks not among ``edges``, and any feature too narrow for a few samples to see."""
+def survey(function: Callable[[Array], Array], edges: Array, opaque: bool, narrow: ArrayLike = ()) -> Profile:
+    """Find the breaks not among ``edges``, and a mesh. ``narrow`` are the function's `marks`."""
     lower, upper = edges[0], edges[-1]
-    seeds = distinct([*edges, *doubling(lower, upper)], lower, upper)
+    seeds = distinct(merged(edges, narrow, doubling(lower, upper)), lower, upper)
     if opaque:
         found = find_breaks(function, seeds)
         if not found.complete:
@@ -58,7 +59,7 @@ def survey(function: Callable[[Array], Array], edges: Array, opaque: bool) -> Pr
 
 def profile(exprs: Sequence[sp.Expr], lower: float, upper: float, variable: sp.Symbol = AGE) -> Profile:
     edges = distinct(breaks(exprs, variable, lower, upper), lower, upper)
-    return survey(stacked(exprs, variable), edges, is_opaque(*exprs))
+    return survey(stacked(exprs, variable), edges, False, marks(exprs, variable, lower, upper))
 
 
 def oldest(function: Callable[[Array], Array], cuts: Array, what: str) -> float:

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fde.errors import ModelError
-from fde.numerics.arrays import Array
+from fde.numerics.arrays import Array, Mask
 from fde.numerics.gauss import nodes_between, roughness, rule
-from fde.numerics.mesh import middles, refine
+from fde.numerics.mesh import merged, middles, refine
+from fde.numerics.piecewise import Curve
 from fde.populations.slabs.layout import MOMENTS, Layout, resolved
 
 _MOST_CELLS = 40_000
-_FEW_CELLS, _CLOSE_LOOK, _NODES = 16, 128, 24  # few cells get more nodes, so that a narrow peak is seen
+_NODES = 24
+# As shares of the span and of their age, the narrowest cells that keep their width in rounding as they age.
+_THIN = 1e-9, 2e-8
 _SPARSE = 0.03  # rates are sampled at the starting totals, and at this share of them
 _GONE = 36.0  # a cumulative loss that leaves nobody, in double precision
 _THINNED = 5.0  # below this cumulative mortality, every age counts as fully peopled
@@ -47,11 +50,11 @@ def age_axis(layout: Layout, order: int, tol: float) -> AgeAxis:
     mesh, complete = refine(demand.first_edges, demand.cuts, _MOST_CELLS)
     steps = layout.encoding.rates.steps(middles(mesh), layout.start + middles(layout.periods))
     cuts = np.union1d(layout.segments, mesh[mesh < layout.segments[-1]])
-    fit = resolved(layout.initial, cuts, order, tol / 3)
-    # At a singularity the fit makes cells so narrow that they would vanish in rounding as they age.
-    edges = np.append(0, fit.edges[fit.edges >= 2 * math.ulp(layout.span)])
+    fit = resolved(layout.initial, cuts, order, tol / 3, close_poles=True)
+    edges, thin, means = _without_thin_cells(fit, layout.span)
     ages = nodes_between(edges, 2 * order)
     values = np.where(ages < layout.lived, layout.initial(ages), 0)
+    values[:, thin] = means[..., None]
     signed = False
     for c, row in zip(layout.encoding.compartments, values, strict=True):
         least = -math.inf if c.migrant else -1e-12 * np.abs(row).max()
@@ -60,11 +63,16 @@ def age_axis(layout: Layout, order: int, tol: float) -> AgeAxis:
         signed |= bool(c.migrant and row.min() < 0)
     coefficients = values @ rule(2 * order).coefficients[:order].T
     first = Density(edges, np.ascontiguousarray(coefficients.transpose(1, 0, 2)))
-    lost = 0.0
-    if edges.size < fit.edges.size:
-        people, size = (x @ rule(x.shape[-1]).weights @ fit.widths for x in (fit.values, np.abs(fit.values)))
-        lost = (np.abs(first.counts() - people) / (size + 1e-300)).max()
-    return AgeAxis(mesh, steps, first, signed, lost + fit.error, complete)
+    return AgeAxis(mesh, steps, first, signed, fit.error, complete)
+
+
+def _without_thin_cells(fit: Curve, span: float) -> tuple[Array, Mask, Array]:
+    """Edges with each run of thin cells, as at a pole, made one; which those are; and their mean values."""
+    thin = fit.widths < np.maximum(_THIN[0] * span, _THIN[1] * fit.edges[1:])
+    first = np.flatnonzero(~(thin & np.append(False, thin[:-1])))
+    edges = np.append(fit.edges[first], fit.edges[-1])
+    people = np.add.reduceat(fit.values @ rule(fit.values.shape[-1]).weights * fit.widths, first, axis=1)
+    return edges, thin[first], (people / np.diff(edges))[:, thin[first]]
 
 
 class _Demand:
@@ -75,7 +83,7 @@ class _Demand:
         inner = layout.age_breaks[layout.age_breaks < layout.oldest]
         self.walls = np.concatenate([[0], inner, [layout.oldest]])
         wide = self.walls[-2] + _BEYOND * max(layout.span, self.walls[-2])
-        self.first_edges = np.union1d(self.walls, wide[wide < layout.oldest])
+        self.first_edges = merged(self.walls, layout.age_marks, wide[wide < layout.oldest])
         times = layout.start + layout.span * (MOMENTS if layout.envelope.timed else MOMENTS[:1])
         levels = [1.0, _SPARSE] if self.encoding.acting else [1.0]
         self.times, self.levels = (x.reshape(-1, 1, 1) for x in np.meshgrid(times, levels))
@@ -86,8 +94,7 @@ class _Demand:
     def cuts(self, edges: Array) -> Array:
         """The share of its width at which to cut each cell, or zero."""
         layout, shape_of, width = self.layout, self.layout.envelope.shape_of, np.diff(edges)
-        few = width.size <= _FEW_CELLS or self.first_edges.size < edges.size <= _NODES + 1
-        nodes = nodes_between(edges, _CLOSE_LOOK if few else _NODES)
+        nodes = nodes_between(edges, _NODES)
         shapes, steps = layout.sampled(nodes, self.times, self.levels), layout.step_sizes(middles(edges))
         means = (np.abs(shapes) @ rule(nodes.shape[-1]).weights)[shape_of]
         # By rate and cell: the most and the least of its integral, and how much of that no polynomial holds.

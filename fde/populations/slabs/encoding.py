@@ -11,7 +11,6 @@ from fde.formulas import AGE, vectorized
 from fde.numerics.arrays import Array, Index
 from fde.populations.indexed import Indexed, Link
 from fde.populations.slabs.compiled.work import Graph, Sums
-from fde.populations.slabs.moving_breaks import MovingBreaks
 from fde.populations.slabs.rates import Rates
 from fde.populations.structure import ONE, Structure
 from fde.populations.survival import with_hazards
@@ -55,7 +54,6 @@ class Encoding(Indexed):
         self.graph = self._graph()
         self.blocks, self.sums = self._sums()
         self.rates = Rates(list(self._rows), list(self.feedbacks))
-        self.moving = MovingBreaks(self.rates.rows)
         self.non_negative = np.isin(np.arange(len(self._rows)), list(self.labels))
         self.signed_totals = set()
         self.weighs = np.zeros((len(self.acting), self.count))  # each compartment, in each total

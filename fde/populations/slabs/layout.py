@@ -1,7 +1,7 @@
 """What all the runs over one span share: the ages in use, the starting totals and the times to step onto."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,16 +9,18 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.formulas import AGE, TIME, breaks, vectorized
+from fde.formulas.external import is_opaque
 from fde.inputs import Span
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between
-from fde.numerics.mesh import distinct, doubling, middles
+from fde.numerics.mesh import distinct, doubling, merged, middles
 from fde.numerics.piecewise import Curve
 from fde.numerics.sampling import thorough_fit
 from fde.populations.integrals import integral_over_ages, oldest_age
+from fde.populations.marks import landmarks, levelled, marks, moving_lines, oldest_ridge
 from fde.populations.slabs.encoding import Encoding
 from fde.populations.slabs.kinks import NEAR, kinks
-from fde.populations.slabs.moving_breaks import unswitched
+from fde.populations.slabs.moving_breaks import MovingBreaks, unswitched
 from fde.populations.slabs.rates import Rates, is_step
 
 # Shares of a range at which rates are sampled: uneven, so that no period matches them.
@@ -36,6 +38,8 @@ class Layout:
     ----------
     periods
         The mesh of time between the rates' breaks.
+    age_marks, moving
+        Ages that show the rates' narrow features; and the breaks and features that move with time.
     lived, reach, oldest
         The greatest age at the start, of those who migrate, and in the whole run.
     envelope
@@ -46,18 +50,31 @@ class Layout:
         self.encoding, self.start, self.span = encoding, t_span[0], t_span[1] - t_span[0]
         rates, initial = encoding.rates, [c.initial for c in encoding.compartments]
         self.age_breaks = breaks(rates.rows, AGE, 0, encoding.top)
-        self.initial_breaks = breaks(initial, AGE, 0, encoding.top)
+        self.initial_breaks = landmarks(initial, AGE, 0, encoding.top)
         self.periods = np.concatenate([[0], breaks(rates.rows, TIME, *t_span) - self.start, [self.span]])
+        self._time_marks = marks(rates.rows, TIME, *t_span) - self.start
         self.lags = np.unique([float(x) for _, x in encoding.feedbacks.values() if x.is_number and x != 0])
         self._seasons: dict[sp.Expr, tuple[Array, float]] = {}  # each factor in time: its mesh and its peak
-        rows = [self._at_peak(unswitched(row)) for row in rates.rows]
-        self.envelope = rates if rows == rates.rows else Rates(rows, list(encoding.feedbacks))
+        self.envelope = self._envelope(rates.rows)
         self._initial = [vectorized(density, [AGE], "initial") for density in initial]
         self.lived = self._extent(self.initial, self.initial_breaks, "the initial density")
         self.reach = 0.0
         if encoding.migration_rows:
-            self.reach = self._extent(self.migration, self.age_breaks, "migration")
+            arriving = [rates.rows[i] for i in encoding.migration_rows]
+            cuts = merged(self.age_breaks, marks(arriving, AGE, 0, encoding.top))
+            self.reach = self._extent(self.migration, cuts, "migration")
+            self.reach = max(self.reach, oldest_ridge(arriving, encoding.top, t_span))
         self.oldest = min(encoding.top, max(self.lived, self.reach) + 1.001 * self.span)
+        if math.isinf(encoding.top) and is_opaque(*rates.rows):  # now the range to search is known
+            self.age_breaks = breaks(rates.rows, AGE, 0, self.oldest)
+        self.age_marks = marks(rates.rows, AGE, 0, self.oldest)
+        self.moving = MovingBreaks(rates.rows, moving_lines(rates.rows, self.oldest, t_span))
+        if self.moving.curves:
+            self.envelope = self._envelope([levelled(row, self.oldest, t_span) for row in rates.rows])
+
+    def _envelope(self, rows: Sequence[sp.Expr]) -> Rates:
+        rates, peaks = self.encoding.rates, [self._at_peak(unswitched(row)) for row in rows]
+        return rates if peaks == rates.rows else Rates(peaks, list(self.encoding.feedbacks))
 
     def _extent(self, density: Callable[[Array], Array], cuts: Array, what: str) -> float:
         return self.encoding.top if math.isfinite(self.encoding.top) else oldest_age(density, cuts, what)
@@ -69,7 +86,7 @@ class Layout:
         if expr.free_symbols == {TIME} and not expr.has(AppliedUndef):
             if expr not in self._seasons:
                 function = vectorized(expr, [TIME])
-                edges = _outline(lambda t: function(self.start + t), self.periods)
+                edges = _outline(lambda t: function(self.start + t), merged(self.periods, self._time_marks))
                 values = np.abs(function(self.start + nodes_between(edges, 2 * _OUTLINE_TERMS)))
                 self._seasons[expr] = edges, values.max(initial=0, where=np.isfinite(values))
             return sp.Float(self._seasons[expr][1])
@@ -107,7 +124,7 @@ class Layout:
     def segments(self) -> Array:
         """The ages that are peopled from the start, or by migration, cut at the breaks."""
         top = max(self.lived, self.reach) or min(self.span, self.oldest) / 2
-        cuts = np.union1d(self.initial_breaks, self.age_breaks)
+        cuts = merged(self.initial_breaks, self.age_breaks, self.age_marks)
         if math.isinf(self.encoding.top):  # a slow tail is too long to be sampled evenly
             cuts = np.union1d(cuts, doubling(0, top))
         return np.concatenate([[0], cuts[cuts < top], [top]])
@@ -132,13 +149,17 @@ class Layout:
     def stops(self) -> Array:
         """Times that no step passes: jumps in the rates, and enough others that no pulse is stepped over."""
         encoding, start = self.encoding, self.start
-        stops = [self.periods, self.lags, *(edges for edges, _ in self._seasons.values())]
+        stops = [self.periods, self._time_marks, self.lags, *(edges for edges, _ in self._seasons.values())]
         for name, lag in encoding.feedbacks.values():
             past = encoding.structure.totals[name].past
             if past is not None and lag.is_number and lag != 0:
-                stops.append(breaks(past, TIME, start - float(lag), start) - start + float(lag))
+                stops.append(landmarks([past], TIME, start - float(lag), start) - start + float(lag))
+            elif past is not None and lag.has(TIME):
+                stops.append(
+                    landmarks([past.xreplace({TIME: TIME - lag})], TIME, start, start + self.span) - start
+                )
         walls = np.append(self.segments, self.age_breaks)
-        stops.append(encoding.moving.times(walls, (start, start + self.span)) - start)
+        stops.append(self.moving.times(walls, (start, start + self.span)) - start)
         edges = distinct(np.concatenate(stops), 0, self.span, NEAR * self.span)
         if self.envelope.timed:
             spread = min(self.oldest, max(self.lived, self.span)) * MOMENTS
@@ -152,13 +173,15 @@ class Layout:
 
     @cached_property
     def kinks(self) -> tuple[Array, Array]:
-        walls = np.append(self.age_breaks, self.encoding.top)
+        walls = merged(self.age_breaks, self.age_marks, self.encoding.top)
         return kinks(self.initial_breaks, walls[np.isfinite(walls)], self.periods, self.lags, self.span)
 
 
-def resolved(function: Callable[[Array], Array], edges: Array, terms: int, tol: float) -> Curve:
+def resolved(
+    function: Callable[[Array], Array], edges: Array, terms: int, tol: float, close_poles: bool = False
+) -> Curve:
     """A fit on whose cells so many terms give each component to ``tol``."""
-    return thorough_fit(function, edges, tol, _FLOOR * tol, terms)
+    return thorough_fit(function, edges, tol, _FLOOR * tol, terms, close_poles=close_poles)
 
 
 def _outline(function: Callable[[Array], Array], edges: Array) -> Array:

@@ -14,10 +14,10 @@ _MOST_TURNS = 16  # of the search for a crossing; the last five are all secants
 
 
 class MovingBreaks:
-    """The curves in age and time at which some rates change branch."""
+    """The curves in age and time at which some rates change branch, and the ``lines`` along narrow ridges."""
 
-    def __init__(self, rates: Sequence[sp.Expr]) -> None:
-        self.curves = list(dict.fromkeys(g for rate in rates for g in _moving(rate)))
+    def __init__(self, rates: Sequence[sp.Expr], lines: Sequence[sp.Expr]) -> None:
+        self.curves = [*dict.fromkeys(g for rate in rates for g in _moving(rate)), *lines]
         self._functions = [vectorized(g, [AGE, TIME]) for g in self.curves]
 
     def times(self, ages: Array, t_span: tuple[float, float]) -> Array:

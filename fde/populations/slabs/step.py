@@ -38,7 +38,7 @@ class Step:
         per_node = 2 * len(encoding.rates.rows) + 3 * encoding.count + 2 * run.order
         require_memory(16.0 * self.x.size * run.order * per_node, "one slab of this run")
         lasting = np.full(self.x.size, h)
-        crossings = encoding.moving.crossings(self.x, lasting, self.clock)
+        crossings = run.layout.moving.crossings(self.x, lasting, self.clock)
         self.pieces = trace(self.x, lasting, crossings, run.mesh, gauss.nodes)
         self.basis = polynomials(self.pieces.time.ravel() / h, run.order)
         self.birth_basis = polynomials(self.x[: self.x.searchsorted(0)] / -h, run.order)
@@ -52,7 +52,7 @@ class Step:
 
     def _edges(self, splits: Array) -> Array:
         """The density's edges, with the splits, and the cohorts that are on a moving break at either end."""
-        edges, moving, h = self.run.densities[-1].edges, self.encoding.moving, self.h
+        edges, moving, h = self.run.densities[-1].edges, self.run.layout.moving, self.h
         if moving.curves:
             wide = np.union1d(np.union1d(edges, edges + h), np.linspace(0, h, 5))
             met = np.append(moving.ages(wide, self.clock), moving.ages(wide, self.clock + h) - h)

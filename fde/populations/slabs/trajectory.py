@@ -126,7 +126,7 @@ class Slabs(Trajectory):
             state[:, born] = piecewise(slab_edges, births, np.minimum(-x[born], slab_edges[1]))
         if encoding.has_survival:
             state = per_survivor(state, encoding.survival(np.maximum(x, 0)))
-        crossings = encoding.moving.crossings(x, since, self.layout.start + begin)
+        crossings = self.layout.moving.crossings(x, since, self.layout.start + begin)
         pieces = trace(x, since, crossings, self.mesh, gauss.nodes)
         if pieces.length.size:
             steps = self.step_factors((begin + self._times[slab + 1]) / 2)
@@ -160,7 +160,7 @@ class Slabs(Trajectory):
             since = t[chosen, None] - self._times[slab]
             moving = self.densities[slab].edges + since
             cuts = [moving, self.mesh]
-            if self.encoding.moving.curves:
+            if self.layout.moving.curves:
                 cuts.append(self._break_ages(slab, t[chosen], moving))
             edges = spans(lower, np.minimum(min(upper, self.mesh[-1]), moving[:, -1]), *cuts)
             rows, columns = np.nonzero(np.diff(edges))
@@ -176,7 +176,7 @@ class Slabs(Trajectory):
 
     def _break_ages(self, slab: int, t: Array, edges: Array) -> Array:
         """By time, where the moving breaks lie, and the cohorts that lay on them at the slab's start."""
-        moving, start, begin = self.encoding.moving, self.layout.start, self._times[slab]
+        moving, start, begin = self.layout.moving, self.layout.start, self._times[slab]
         first = moving.ages(self.densities[slab].edges, start + begin)
         rows = [
             np.append(first + x - begin, moving.ages(np.append(0, row), start + x))
