@@ -8,7 +8,9 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
+from fde.formulas.algebra import linear
 from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct
 
 _MOST_TURNS = 16  # of the search for a crossing; the last five are all secants
 
@@ -22,8 +24,14 @@ class MovingBreaks:
 
     def times(self, ages: Array, t_span: tuple[float, float]) -> Array:
         """When a curve passes one of these ages."""
-        met = [sp.Abs(g.xreplace({AGE: sp.Float(age)}), evaluate=False) for g in self.curves for age in ages]
-        return breaks(met, TIME, *t_span)
+        found = [np.zeros(0)]
+        for g in self.curves:
+            if (line := linear(g, TIME)) and line.slope.is_number:
+                found.append(vectorized(line.root, [AGE])(ages))
+            else:
+                met = [sp.Abs(g.xreplace({AGE: sp.Float(age)}), evaluate=False) for age in ages]
+                found.append(breaks(met, TIME, *t_span))
+        return distinct(np.concatenate(found), *t_span)[1:-1]
 
     def ages(self, edges: Array, t: float) -> Array:
         """Where the curves lie at a time. They are looked for between the ``edges``."""
