@@ -31,7 +31,7 @@ _CROSSED_IN = 3  # pieces from one moving mark to the next, for a rule of lower 
 _FAR = 1e12  # how far an endless range of ages is searched: beyond any life, even in seconds
 _AT_A_POLE = 1e-11, 1e-17  # features come this near, as shares of its position and of the range
 _AXES = frozenset([AGE, TIME, DURATION, PARTNER_AGE])
-_POSITION = sp.Dummy("position")
+_POSITION, _ELSEWHERE = sp.Dummy("position"), sp.Dummy("elsewhere")
 
 
 def marks(exprs: Iterable[sp.Expr], variable: sp.Symbol, lower: float, upper: float) -> Array:
@@ -117,9 +117,11 @@ def _mixed_sums(node: sp.Basic, separates: bool = True) -> Iterator[sp.Expr]:
     yield from [node] if plain and not (inner or separates) else inner
 
 
+@lru_cache(maxsize=1024)
 def _known(expr: sp.Expr) -> sp.Expr:
-    """Without the Python functions, which are searched by samples."""
-    return expr.xreplace(dict.fromkeys(searched_nodes(expr), sp.S.One))
+    """Without the Python functions, which are searched by samples, and without what `moving_marks` find."""
+    without = dict.fromkeys(searched_nodes(expr), sp.S.One) | dict.fromkeys(_mixed_sums(expr), _ELSEWHERE)
+    return expr.xreplace(without)
 
 
 @lru_cache(maxsize=512)

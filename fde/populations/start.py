@@ -66,7 +66,7 @@ class _Survivors:
         c, peak = self.compartment, 0.0
         given = (c.past_births, c.past_migration)
         ago = self.start - breaks(given, TIME, -math.inf, self.start)
-        born = marks([c.past_births.xreplace({TIME: self.start - AGE})], AGE, 0, _OLDEST / 64)
+        born = self.start - marks(given, TIME, self.start - _OLDEST / 64, self.start)
         last = max([1.0, *breaks(given, AGE), *ago, *born])
         self.oldest = 1.0
         while self.oldest <= _OLDEST:

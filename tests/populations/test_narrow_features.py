@@ -26,6 +26,7 @@ LINEAR = [
     (Population(0.1, 0.1, "exp(-a)", pulse("a", 87.3)), 10, 11),
     (Population(0.1, 0.1, "exp(-a)", f"exp(-a)*{pulse('t', 7.3)}"), 10, 2),
     (Population(0.1, 0.1, past_births=f"1 + 100*{pulse('t', -20.3)}"), 10, 10 + 100 * E**-2.03),
+    (Population(0.1, 0.1, "exp(-a)", past_migration=f"exp(-a)*{pulse('t', -20.3)}"), 10, 1 + E**-2.03),
 ]
 
 

@@ -106,6 +106,7 @@ class Cohorts:
         last_age = breaks([*self._past_births, *self._past_migration], AGE).max(initial=0)
         last_age = marks(self._past_births, AGE, 0, _PAST_AGES[4]).max(initial=last_age)
         first_time = breaks(self._past_migration, TIME, -math.inf, 0).min(initial=0)
+        first_time = marks(self._past_migration, TIME, -_PAST_AGES[4], 0).min(initial=first_time)
         for top in _PAST_AGES[last_age - first_time < 0.93 * _PAST_AGES]:  # the last samples pass every break
             self.life = self._life(top)
             if self.life.limit < top * (1 - 1e-9):

@@ -10,7 +10,6 @@ from sympy.core.function import AppliedUndef
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
 from fde.formulas.algebra import linear
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct
 
 _MOST_TURNS = 16  # of the search for a crossing; the last five are all secants
 
@@ -20,22 +19,23 @@ class MovingBreaks:
 
     def __init__(self, rates: Sequence[sp.Expr], lines: Sequence[sp.Expr]) -> None:
         self.curves = [*dict.fromkeys(g for rate in rates for g in _moving(rate)), *lines]
-        self._functions = [vectorized(g, [AGE, TIME]) for g in self.curves]
+        planes = {g: _coefficients(g) for g in self.curves}
+        self._straight = np.array([x for x in planes.values() if x]).reshape(-1, 3).T
+        self._bent = [g for g in self.curves if not planes[g]]
+        self._functions = [vectorized(g, [AGE, TIME]) for g in self._bent]
 
     def times(self, ages: Array, t_span: tuple[float, float]) -> Array:
         """When a curve passes one of these ages."""
-        found = [np.zeros(0)]
-        for g in self.curves:
-            if (line := linear(g, TIME)) and line.slope.is_number:
-                found.append(vectorized(line.root, [AGE])(ages))
-            else:
-                met = [sp.Abs(g.xreplace({AGE: sp.Float(age)}), evaluate=False) for age in ages]
-                found.append(breaks(met, TIME, *t_span))
-        return distinct(np.concatenate(found), *t_span)[1:-1]
+        by_age, by_time, constant = self._straight
+        met = [sp.Abs(g.xreplace({AGE: sp.Float(age)}), evaluate=False) for g in self._bent for age in ages]
+        found = np.append(breaks(met, TIME, *t_span), -(ages[:, None] * by_age + constant) / by_time)
+        return found[(t_span[0] < found) & (found < t_span[1])]
 
     def ages(self, edges: Array, t: float) -> Array:
         """Where the curves lie at a time. They are looked for between the ``edges``."""
-        found = [np.zeros(0)]
+        by_age, by_time, constant = self._straight
+        ages = -(by_time * t + constant) / by_age
+        found = [ages[(edges[0] <= ages) & (ages <= edges[-1])]]
         for g in self._functions:
             side = g(edges, t) > 0
             (i,) = np.nonzero(side[1:] != side[:-1])
@@ -49,6 +49,12 @@ class MovingBreaks:
         for column, g in enumerate(self._functions):
             (i,) = np.nonzero((g(x + born, start + born) > 0) != (g(x + h, start + h) > 0))
             found[i, column] = _root(partial(_on_paths, g, x[i], start), born[i], h[i])
+        if self._straight.size:
+            by_age, by_time, constant = self._straight
+            with np.errstate(all="ignore"):  # no cohort meets a line that ages with it
+                since = -(x[:, None] * by_age + by_time * start + constant) / (by_age + by_time)
+            met = (born[:, None] < since) & (since < h[:, None])
+            found[:, len(self._bent) :] = np.where(met, since, np.inf)
         return np.sort(found) if len(self.curves) > 1 else found
 
 
@@ -60,6 +66,15 @@ def unswitched(rate: sp.Expr) -> sp.Expr:
         lambda node: isinstance(node, sp.Piecewise) and any(_moving(when) for _, when in node.args),
         lambda node: sp.Add(*(value for value, _ in node.args)),
     )
+
+
+def _coefficients(g: sp.Expr) -> tuple[float, ...]:
+    """Those of age, of time and of one, if ``g`` is zero on a slanting straight line."""
+    first = linear(g, AGE)
+    second = first and linear(first.offset, TIME)
+    if first and second and all(x.is_number and x != 0 for x in (first.slope, second.slope)):
+        return float(first.slope), float(second.slope), float(second.offset)
+    return ()
 
 
 def _moving(expr: sp.Basic) -> list[sp.Expr]:
