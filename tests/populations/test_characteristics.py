@@ -264,15 +264,14 @@ def test_emigration_below_zero_warns():
     close(run.total(3), -0.5)
 
 
-def test_a_singular_initial_density_is_followed_or_reported():
+def test_a_singular_initial_density_is_followed():
     close(simulate(Population(0.5, 0.5, box("a**-0.6", 1)), 2, 1e-6).total(2), 2.5, 1e-6)
-    with pytest.warns(fde.AccuracyWarning, match="reached a relative error"):
-        run = simulate(Population(0.5, 0.5, box("a**-0.7", 1)), 2, 1e-6)
-    close(run.total(2), 1 / 0.3, 2 * run.error)
+    close(simulate(Population(0.5, 0.5, box("a**-0.7", 1)), 2, 1e-6).total(2), 1 / 0.3, 1e-6)
 
 
 def test_an_empty_population_stays_empty():
-    assert simulate(Population(1, "P"), 3).total(3) == 0
+    with pytest.warns(UserWarning, match="nobody is ever alive"):
+        assert simulate(Population(1, "P"), 3).total(3) == 0
 
 
 def test_a_run_too_long_for_memory_is_refused():
