@@ -33,9 +33,9 @@ def warn_of_totals(structure: Structure, span: Span) -> None:
             amount, people = values.sum(), "people" if field == "initial" else "people in each unit of time"
             message = (
                 f"{field} is a density by age, so {amount:,.10g} is read as that many for each unit of age "
-                f"up to {tops.max():g}: {values @ tops:,.0f} {people}. For a total of {amount:,.10g}, multiply "
-                'it by an age profile whose integral is one, such as "(20 <= a < 40)/20". If the density is '
-                f'meant, write it with its ages, as in "{amount:.10g}*(a < {tops.max():g})".'
+                f"up to {tops.max():g}: {values @ tops:,.0f} {people}. For a total of {amount:,.10g}, "
+                'multiply it by an age profile whose integral is one, such as "(20 <= a < 40)/20". If the '
+                f'density is meant, write it with its ages, as in "{amount:.10g}*(a < {tops.max():g})".'
             )
             warnings.warn(message, stacklevel=4)
 

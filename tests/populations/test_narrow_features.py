@@ -38,6 +38,18 @@ def test_a_pulse_counts_in_full(model, end, total, method):
     assert model.simulate((0, end), method=method).total(end) == pytest.approx(total, rel=1e-6)
 
 
+def two_patches(width):
+    north, south = (Population(0, pulse("t", 1.37, width), initial, max_age=4) for initial in ("a < 1", 0))
+    return fde.Patches({"n": north, "s": south}, {("n", "s"): 0.3}, {("s", "n"): "0.1*duration"})
+
+
+def test_the_lattice_owns_to_a_pulse_that_it_cannot_resolve():
+    with pytest.warns(fde.AccuracyWarning) as caught:
+        run = two_patches(1e-5).simulate((0, 2), rtol=1e-3)
+    assert any("wide" in str(warning.message) for warning in caught)
+    assert abs(run.total(2) * E - 1) < run.error < 1
+
+
 def test_a_pulse_that_cohorts_cross_on_a_slant():
     run = Population(0, pulse("a - t/2", 13.3), "a < 10").simulate((0, 30))
     assert run.total(30) == pytest.approx(10 / E**2, rel=1e-6)
