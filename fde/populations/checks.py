@@ -7,9 +7,9 @@ import sympy as sp
 
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, External, breaks, names_in, vectorized
+from fde.formulas.marks import marks
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import merged, middles
-from fde.populations.marks import marks
 from fde.populations.structure import Structure
 
 _AXES = (AGE, TIME, DURATION, PARTNER_AGE)

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning, ModelError
 from fde.formulas import AGE, TIME, switches, vectorized
+from fde.formulas.marks import landmarks, moving_marks
 from fde.numerics.adapt import Integral, integrate
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct
 from fde.numerics.tails import NEGLIGIBLE, tail_end
-from fde.populations.marks import landmarks, moving_marks
 
 _RTOL = 1e-13  # these integrals feed every route, so they are held to near rounding
 _DOUBTFUL = 1e-9  # a relative error that is worth a warning

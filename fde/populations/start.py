@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, External, breaks, names_in, vectorized
+from fde.formulas.marks import landmarks, marks
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between, rule
 from fde.numerics.sampling import thorough_fit
 from fde.numerics.tails import NEGLIGIBLE
-from fde.populations.marks import landmarks, marks
 from fde.populations.structure import ZERO, Compartment, Structure
 
 _ORDER = 14  # of the quadrature along a cohort, on a mesh that holds the rates to `_RTOL`

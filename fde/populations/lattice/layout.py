@@ -9,13 +9,13 @@ import sympy as sp
 
 from fde.errors import ModelError
 from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
+from fde.formulas.marks import landmarks, marks, moving_marks
 from fde.inputs import Span
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import merged, middles
 from fde.populations.indexed import Indexed
 from fde.populations.lattice.fields import AXES, SNAP, Axes, Formula
 from fde.populations.lattice.survival import Survival
-from fde.populations.marks import landmarks, marks, moving_marks
 from fde.populations.structure import Compartment, Structure
 from fde.populations.survival import singular_mortality
 

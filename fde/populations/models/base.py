@@ -15,9 +15,9 @@ from fde.formulas import AGE, Parameters, Params, Rate
 from fde.inputs import Progress, Span
 from fde.pickling import Picklable
 from fde.populations.checks import check_values
+from fde.populations.models.slips import warn_if_empty, warn_of_totals
 from fde.populations.routes import CHARACTERISTICS, RENEWAL, ROUTES, Route, require_support
 from fde.populations.run import Run, Trajectory
-from fde.populations.slips import warn_if_empty, warn_of_totals
 from fde.populations.structure import VARIABLES, Structure
 
 if TYPE_CHECKING:

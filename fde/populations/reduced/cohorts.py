@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from fde.errors import NotReducible
 from fde.formulas import AGE, TIME, breaks, names_in, vectorized
+from fde.formulas.marks import landmarks, moving_marks
 from fde.numerics.adapt import Integral, fit, integrate, integrate_rows
 from fde.numerics.arrays import Array, Index
 from fde.numerics.mesh import distinct, doubling, spans
 from fde.numerics.piecewise import Curve
 from fde.numerics.tails import tail_end
 from fde.populations.integrals import UNDERSTATED, measured_over_ages, oldest_age
-from fde.populations.marks import landmarks, moving_marks
 from fde.populations.reduced.form import Form
 from fde.populations.reduced.march import ORDER, march
 from fde.populations.reduced.pairs import by_age

@@ -13,8 +13,8 @@ from fde.equations.reduce.drift import Check, solve_in_stretches
 from fde.equations.system import System
 from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, vectorized
+from fde.formulas.marks import landmarks
 from fde.numerics.arrays import Array
-from fde.populations.marks import landmarks
 from fde.populations.reduced.cohorts import Cohorts
 from fde.populations.reduced.equations import Equations
 from fde.populations.reduced.form import Form, everyone

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fde.errors import ModelError
 from fde.formulas import AGE, TIME, breaks
+from fde.formulas.marks import landmarks, marks, oldest_ridge
 from fde.numerics.adapt import fit, integrate_rows
 from fde.numerics.arrays import AnyArray, Array, Index
 from fde.numerics.gauss import nodes_between
@@ -20,7 +21,6 @@ from fde.numerics.panels import ORDER
 from fde.numerics.piecewise import Curve
 from fde.numerics.tails import NEGLIGIBLE
 from fde.populations.indexed import Indexed
-from fde.populations.marks import landmarks, marks, oldest_ridge
 from fde.populations.renewal.life import Life, LinkedLives
 from fde.populations.renewal.migration import Migration, sample_times
 from fde.populations.renewal.profiles import FLOOR, ROUNDING, Profile, differences, oldest, profile, stacked

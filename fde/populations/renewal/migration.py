@@ -12,9 +12,9 @@ from fde.errors import NotReducible
 from fde.formulas import AGE, TIME, as_piecewise, breaks, switches, vectorized
 from fde.formulas.algebra import linear, separate
 from fde.formulas.external import is_opaque
+from fde.formulas.marks import levelled, marks, moving_lines
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, merged, middles
-from fde.populations.marks import levelled, marks, moving_lines
 from fde.populations.renewal.profiles import Profile, profile, stacked, survey
 
 # Where a range is sampled: unevenly, so that no period of a season fits between the samples.

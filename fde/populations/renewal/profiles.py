@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from fde.errors import AccuracyWarning
 from fde.formulas import AGE, breaks, vectorized
+from fde.formulas.marks import marks
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, doubling, merged
 from fde.numerics.sampling import find_breaks, thorough_fit
 from fde.numerics.tails import tail_end
 from fde.populations.integrals import oldest_age
-from fde.populations.marks import marks
 
 # Below this share of its peak a function is not followed to relative accuracy. It lies far below rounding
 # because a shrinking population, or the few who are very old, should still keep their digits.

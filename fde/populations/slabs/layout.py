@@ -10,6 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from fde.formulas import AGE, TIME, breaks, vectorized
 from fde.formulas.external import is_opaque
+from fde.formulas.marks import landmarks, levelled, marks, moving_lines, oldest_ridge
 from fde.inputs import Span
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between
@@ -17,7 +18,6 @@ from fde.numerics.mesh import distinct, doubling, merged, middles
 from fde.numerics.piecewise import Curve
 from fde.numerics.sampling import thorough_fit
 from fde.populations.integrals import integral_over_ages, oldest_age
-from fde.populations.marks import landmarks, levelled, marks, moving_lines, oldest_ridge
 from fde.populations.slabs.encoding import Encoding
 from fde.populations.slabs.kinks import NEAR, kinks
 from fde.populations.slabs.moving_breaks import MovingBreaks, unswitched

@@ -1,4 +1,4 @@
-"""Points that show a route what is narrow in a model's formulas: pulses, dips and steep steps.
+"""Points that show what is narrow in the formulas of a population: pulses, dips and steep steps.
 
 `features` leaves nothing hidden, but also gives points along a plain decay or growth, and every edge in age
 costs a route work at every time. Marks are the few among them that a panel's own nodes cannot do without.
@@ -12,12 +12,13 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fde.formulas import AGE, DURATION, PARTNER_AGE, TIME, breaks, vectorized
 from fde.formulas.algebra import linear
-from fde.formulas.breaks import sampled_features
+from fde.formulas.breaks import breaks, sampled_features
 from fde.formulas.external import is_opaque
 from fde.formulas.features import _sudden_terms, features
+from fde.formulas.numeric import vectorized
 from fde.formulas.switching import searched_nodes
+from fde.formulas.symbols import AGE, DURATION, PARTNER_AGE, TIME
 from fde.inputs import Span
 from fde.numerics.arrays import Array
 from fde.numerics.mesh import distinct, merged, middles
