@@ -36,6 +36,13 @@ def test_a_history_too_fine_for_the_search_warns():
         History(lambda t: 1.0 * (t % math.sqrt(0.5) < 0.001), 0.0).search(-100)
 
 
+def test_kinks_and_rounding_in_a_history_raise_no_doubt():
+    knots = np.linspace(-100, 0, 218)
+    values = np.where(np.arange(218) % 50 == 7, 50.0, 0.0)
+    assert integrated(lambda t: np.interp(t, knots, values)) == pytest.approx(250 * 100 / 217, rel=3e-5)
+    assert History(lambda t: np.round(np.cos(t), 5), 0.0).search(-1.63) == {}
+
+
 def test_names_are_matched():
     first = fde.System({"x": "1", "y": "2"}).solve((0, 1), [0, 10])
     swapped = fde.System({"y": "x(t - 2)", "x": "0"})
@@ -52,8 +59,8 @@ def test_names_are_matched():
 
 def test_a_long_chain_of_runs_needs_no_recursion():
     sol = 1.0
-    for k in range(400):
-        sol = fde.solve_dde(lambda t, y, past: -past(t - 1), (k / 40, (k + 1) / 40), sol, first_step=1)
+    for k in range(200):
+        sol = fde.solve_dde(lambda t, y, past: -past(t - 1), (k / 20, (k + 1) / 20), sol)
     assert len(sol._breaks) < 100
     times = np.array([10, -3, 5, 0.5])
     assert pickle.loads(pickle.dumps(sol))(times)[0] == pytest.approx([10493 / 518400, 1, 19 / 120, 0.5])

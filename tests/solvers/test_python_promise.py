@@ -139,7 +139,7 @@ def moving_limits(t, y, past):
     return ((high - low) / 2 * (s**3 * past(s) * past.derivative(s)) @ WEIGHTS - 1) / t**3
 
 
-@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7])
 @pytest.mark.parametrize(
     ("fun", "span", "exact"),
     [

@@ -141,7 +141,7 @@ class Lookout:
             except ValueError:  # a list of numbers and arrays
                 rows = np.array([np.hstack(value) for value in values])
             return rows.real.astype(float).reshape(len(times), y.size)
-        except (ArithmeticError, ValueError, LookupError):  # that state does not belong to those times
+        except (ArithmeticError, ValueError, LookupError, Unusable):  # that state is not for those times
             return None
         finally:
             self.rhs.heard.clear()
