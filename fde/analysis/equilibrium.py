@@ -3,34 +3,51 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from fde import inputs
 from fde.analysis.demography.pairs import HarmonicProblem
 from fde.analysis.models import AnyModel, parameter_names
 from fde.analysis.stationary.problem import StationaryProblem
+from fde.analysis.steady.conserved import ConservedProblem
 from fde.analysis.steady.delayed import DelayProblem
 from fde.analysis.steady.newton import balanced, converge, distinct
-from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem, Values
+from fde.analysis.steady.problem import (
+    MOST_LISTED,
+    Bounds,
+    Equilibrium,
+    IncompleteSearch,
+    InUnits,
+    SteadyProblem,
+    Values,
+)
+from fde.equations.renewal import Renewal
 from fde.equations.system import System
-from fde.errors import ModelError
-from fde.formulas import Params, check_params
+from fde.errors import ModelError, SolverError
+from fde.formulas import TIME, Params, formula
+from fde.formulas.lags import read_by
 from fde.numerics.arrays import Array
 from fde.populations.models.base import Model
+from fde.recording import collected_warnings
 
 Interval = tuple[float | None, float | None]
 Where = Interval | Sequence[Interval] | Mapping[str, Interval] | None
+Conserved = Mapping[Any, Any] | None
 Pattern = tuple[bool, ...]
 
-_MOST = 100  # equilibria that are listed from an unbounded search
 _SAME = 1e-6  # the relative distance within which Newton's method has found one point twice
 _ROUNDING = 1e-10  # how far outside its bounds a point may lie, as a share of its size
 _SINGULAR = 1e-8  # a singular value of the balanced Jacobian that may be zero, given its error
 
 
-def equilibria(model: AnyModel, bounds: Where = None, *, params: Params | None = None) -> list[Equilibrium]:
+def equilibria(
+    model: AnyModel, bounds: Where = None, *, params: Params | None = None, conserved: Conserved = None
+) -> list[Equilibrium]:
     """Find the states in which a model can stay for ever.
 
     Parameters
@@ -41,7 +58,10 @@ def equilibria(model: AnyModel, bounds: Where = None, *, params: Params | None =
         Where to search: ``{name: (low, high)}``, or one pair for every name. By default a population's
         totals are sought from zero up, and an equation's variables at all sizes and both signs.
     params
-        Values that replace the model's own. A population's may be formulas, tables or functions.
+        Values that replace the model's own: numbers, formulas, tables or functions.
+    conserved
+        For equations that conserve a quantity, its value: ``{"S + I + R": 1}``. The quantity may hold
+        integrals, and the value parameters. Its root at zero then does not count.
 
     Returns
     -------
@@ -51,38 +71,63 @@ def equilibria(model: AnyModel, bounds: Where = None, *, params: Params | None =
     Raises
     ------
     ModelError
-        If the model varies in time, or has no equilibrium.
+        If the model varies in time, has no equilibrium, or does not conserve what is said to be.
 
     Examples
     --------
     >>> equilibria(System({"x": "x*(1 - x(t - 1))"}))
     [<Equilibrium x=0: not stable>, <Equilibrium x=1: stable>]
     """
-    problem, values, limits = prepare(model, bounds, params)
-    points = zeros(problem, values, limits)
+    problem, values, limits = prepare(model, bounds, params, conserved)
+    survey = Survey(problem, limits)
+    points = survey.listed(values)
+    survey.report()
     if not points:
         raise none_found(problem, values, limits)
     return [problem.equilibrium(x, values) for x in points]
 
 
 def prepare(
-    model: AnyModel, bounds: Where, params: Params | None
-) -> tuple[SteadyProblem, dict[str, float], Bounds]:
-    """The problem that a model poses, the values of its parameters, and the checked bounds."""
+    model: AnyModel, bounds: Where, params: Params | None, conserved: Conserved, varied: Values | None = None
+) -> tuple[InUnits, dict[str, float], Bounds]:
+    """The problem that a model poses, the values of its parameters, and the checked bounds.
+
+    ``varied`` has a typical value of each parameter that will be varied.
+    """
     problem: SteadyProblem
-    if isinstance(model, Model):
+    parameter_names(model)  # raises for what is no model
+    conserved, varied = inputs.mapping(conserved, "conserved"), varied or {}
+    if not isinstance(model, Model):
+        problem = _of_equations(model, inputs.mapping(params, "params"), conserved, varied)
+    elif conserved:
+        raise ModelError("conserved applies to a System or a Renewal; for a population give bounds")
+    else:
         model = model.with_params(params)
         kind = HarmonicProblem if model.structure.mating else StationaryProblem
-        problem, values = kind(model.structure, model.params), dict(model.params)
-    else:
-        changes = check_params(params, parameter_names(model))
-        problem = DelayProblem(model.equations, model.params, order=int(isinstance(model, System)))
-        values = problem.params | changes
-    return problem, values, _bounds(bounds, problem.names)
+        problem = kind(model.structure, model.params)
+    inputs.require_known(varied, sorted(problem.known), "the model has no parameter")
+    return InUnits(problem, {**problem.params, **varied}), problem.params, _bounds(bounds, problem.names)
 
 
-def check_parameter(name: object, problem: SteadyProblem) -> None:
-    inputs.require_known([str(name)], sorted(problem.known), "the model has no parameter")
+def _of_equations(
+    model: System | Renewal, changes: Params, conserved: Mapping[Any, Any], varied: Values
+) -> DelayProblem:
+    # A varied parameter is a number, even if the model gives a formula for it.
+    overrides = {**changes, **{name: varied[name] for name in varied if name in model._definitions}}
+    equations, values = model._bind(overrides)
+    parameters = model._parameters.updated(overrides)
+
+    def read(text: Any) -> sp.Expr:
+        return parameters.expand(formula(text, "conserved", states=parameters.hiding, default=TIME))
+
+    quantities = {str(quantity): read(quantity) - read(value) for quantity, value in conserved.items()}
+    model._parameters.check_changes(changes, (), [*model.equations.values(), *quantities.values()])
+    for name, quantity in quantities.items():
+        calls = {read_by(past, model.names)[0] for past in quantity.atoms(AppliedUndef)}
+        inputs.require_known(calls, model.names, f"conserved: in {name}, the model has no variable")
+    if quantities:
+        return ConservedProblem(equations, values, model._differential, quantities)
+    return DelayProblem(equations, values, model._differential)
 
 
 def interval(value: Any, what: str) -> inputs.Span:
@@ -100,6 +145,8 @@ def interval(value: Any, what: str) -> inputs.Span:
 def _bounds(bounds: Any, names: tuple[str, ...]) -> Bounds:
     if bounds is None:
         return {}
+    if hasattr(bounds, "keys"):  # a pandas Series of pairs, or a DataFrame of two rows
+        bounds = dict(bounds)
     if isinstance(bounds, list | tuple) and len(bounds) == len(names) and np.iterable(bounds[0]):
         bounds = dict(zip(names, bounds, strict=True))
     if not isinstance(bounds, Mapping):
@@ -123,33 +170,83 @@ def settle(problem: SteadyProblem, starts: Array, params: Values) -> Array:
     )
 
 
-def admits(problem: SteadyProblem, x: Array, params: Values, bounds: Bounds) -> bool:
+def admits(problem: InUnits, x: Array, params: Values, bounds: Bounds) -> bool:
     """Whether a zero is meaningful and within the bounds, up to rounding."""
     if np.any(x < problem.lower - _ROUNDING * np.abs(x).max()):
         return False
-    state = problem.state(x, params) if bounds else {}
-    slack = _ROUNDING * max(map(abs, state.values()), default=0)
-    return all(low - slack <= state[name] <= high + slack for name, (low, high) in bounds.items())
+    if not bounds:
+        return True
+    state = problem.measured(x, params)
+    low, high = (
+        np.array([bounds.get(name, (-math.inf, math.inf)) for name in problem.names]).T / problem.sizes
+    )
+    slack = _ROUNDING * np.abs(state).max()
+    return bool(np.all((low - slack <= state) & (state <= high + slack)))
 
 
-def zeros(problem: SteadyProblem, params: Values, bounds: Bounds, quiet: bool = False) -> list[Array]:
-    """The unknowns at each equilibrium, by rising state. One point stands for a continuum."""
-    seeds = np.array(list(problem.seeds(params, bounds)), float)
-    if not len(seeds):
-        return []
-    found = distinct(settle(problem, seeds, params), _SAME)
-    points = sorted((x for x in found if admits(problem, x, params, bounds)), key=np.linalg.norm)
-    kept, continua = _isolated(problem, points, params)
-    if continua and not quiet:
-        message = "the equilibria are not isolated, as when a total is conserved; "
-        warnings.warn(message + "one point stands for each continuum", stacklevel=3)
-    bounded = all(name in bounds and np.isfinite(bounds[name]).all() for name in problem.names)
-    if len(kept) > _MOST and not bounded:
-        kept = kept[:_MOST]
-        if not quiet:
-            message = f"the model has more than {_MOST} equilibria and only some are listed; give bounds"
-            warnings.warn(message, stacklevel=3)
-    return sorted(kept, key=lambda x: [float(f"{value:.9g}") for value in problem.state(x, params).values()])
+def rank(problem: InUnits, x: Array, params: Values) -> tuple[int, float]:
+    """The number of positive parts, and their sum. The equilibrium with the greatest is coexistence."""
+    state = problem.measured(x, params)
+    return int(np.sum(state > 1e-9 * np.abs(state).max())), float(np.sum(state * problem.sizes))
+
+
+class Survey:
+    """Searches for the equilibria at any values of the parameters, and keeps its doubts for one `report`."""
+
+    def __init__(self, problem: InUnits, bounds: Bounds) -> None:
+        self.problem, self.bounds = problem, bounds
+        self._doubts: list[str] = []
+        self._searches, self._continua = 0, 0
+
+    def zeros(self, params: Values) -> list[Array]:
+        """The unknowns at each equilibrium that is found, by rising size. One stands for a continuum."""
+        problem = self.problem
+        with collected_warnings(IncompleteSearch) as cut_short:
+            seeds = np.array(list(problem.seeds(params, self.bounds)), float)
+        found = distinct(settle(problem, seeds, params), _SAME) if len(seeds) else seeds
+        points = sorted((x for x in found if admits(problem, x, params, self.bounds)), key=np.linalg.norm)
+        kept, continua = _isolated(problem, points, params)
+        self._searches, self._continua = self._searches + 1, self._continua + bool(continua)
+        if not continua:  # no search exhausts one
+            self._doubts += map(str, cut_short)
+        return kept
+
+    def listed(self, params: Values) -> list[Array]:
+        """The `zeros` by rising state. Of very many: the smallest, coexistence, and the stable ones."""
+        problem, kept = self.problem, self.zeros(params)
+        bounded = all(name in self.bounds and np.isfinite(self.bounds[name]).all() for name in problem.names)
+        if len(kept) > MOST_LISTED and not bounded:
+            fullest = max(kept, key=lambda x: rank(problem, x, params))
+            stable = (x for x in kept[MOST_LISTED:] if x is not fullest and _is_stable(problem, x, params))
+            kept = [
+                *(x for x in kept[:MOST_LISTED] if x is not fullest),
+                fullest,
+                *islice(stable, MOST_LISTED),
+            ]
+            self._doubts = [
+                f"the model has more than {MOST_LISTED} equilibria, and the search was cut short: only some "
+                "are used, among them coexistence and the stable ones that were found; give bounds"
+            ]
+        return sorted(kept, key=lambda x: [float(f"{v:.9g}") for v in problem.state(x, params).values()])
+
+    def report(self) -> None:
+        """Warn once of each doubt, in the name of the caller's caller."""
+        if self._continua > self._searches / 2:  # at a few special values it is only a bifurcation
+            warnings.warn(
+                "the equilibria are not isolated, as when a total is conserved. One arbitrary point stands "
+                "for each continuum, and a root at zero makes it not stable. "
+                + self.problem.continuum_remedy,
+                stacklevel=3,
+            )
+        for message in dict.fromkeys(self._doubts):
+            warnings.warn(message, IncompleteSearch, stacklevel=3)
+
+
+def _is_stable(problem: SteadyProblem, x: Array, params: Values) -> bool:
+    try:
+        return problem.equilibrium(x, params).stable
+    except (ModelError, SolverError):  # it has no roots to count
+        return False
 
 
 def _isolated(

@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 from fde.errors import ModelError
 from fde.formulas import TIME, as_piecewise
 from fde.formulas.algebra import linear
-from fde.formulas.lags import in_lags
+from fde.formulas.lags import in_lags, read_by
 
 Limit = tuple[sp.Symbol, sp.Expr, sp.Expr]
 
@@ -57,11 +57,15 @@ class Variation:
         self.symbols = [sp.Symbol(name) for name in names]
 
     def _is_past(self, node: sp.Basic) -> bool:
-        return isinstance(node, AppliedUndef) and node.name.rstrip("'") in self.names
+        return isinstance(node, AppliedUndef) and read_by(node, self.names)[0] in self.names
+
+    def _constant(self, past: AppliedUndef) -> sp.Expr:
+        name, order = read_by(past, self.names)
+        return sp.S.Zero if order else sp.Symbol(name)
 
     def steady(self, expr: sp.Expr) -> sp.Expr:
         """The formula when nothing changes."""
-        expr = expr.replace(self._is_past, lambda f: sp.S.Zero if "'" in f.name else sp.Symbol(f.name))
+        expr = expr.replace(self._is_past, self._constant)
         return sp.expand_mul(expr) if expr.has(TIME) else expr
 
     def _inputs(self, expr: sp.Basic) -> list[sp.Expr]:
@@ -88,7 +92,7 @@ class Variation:
             return [Term(part.name, 0, sp.S.One, sp.S.Zero)]
         if not isinstance(part, sp.Integral):
             lag = sp.expand_mul(self.steady(TIME - part.args[0]))
-            return [Term(part.name.rstrip("'"), part.name.count("'"), sp.S.One, lag)]
+            return [Term(*read_by(part, self.names), sp.S.One, lag)]
         body, variable, lower, upper, _ = in_lags(part)
         limit = (variable, self.steady(lower), self.steady(upper))
         found = [replace(term, limits=(*term.limits, limit)) for term in self.terms(body)]

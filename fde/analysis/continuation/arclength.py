@@ -7,17 +7,21 @@ import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
+import sympy as sp
 
-from fde.analysis.equilibrium import admits, none_found, settle, zeros
-from fde.analysis.steady.problem import Bounds, SteadyProblem, Values
+from fde.analysis.equilibrium import Survey, admits, none_found, settle
+from fde.analysis.steady.problem import InUnits, Values
 from fde.errors import AccuracyWarning
+from fde.formulas import bind, breaks, features
 from fde.numerics.arrays import Array
+from fde.numerics.mesh import distinct
 
 _MOST_POINTS = 5000
 _LONGEST, _FINE, _SHORTEST = 0.04, 2e-5, 1e-8  # steps, as parts of the parameter's range
 _TURN = 0.15  # radians in one step
 # Where in the range equilibria are sought: at its ends last, and elsewhere off the round values of folds.
 _SEARCHES = (0.5137, 0.2419, 0.7603, 0.1271, 0.8849, 0.3797, 0.6353, 0.0, 1.0)
+_PER_FEATURE = 4  # steps in each cell that `features` makes, which may hold a whole peak
 _CORRECTIONS = 24
 _FRESH_JACOBIAN = (0, 1, 6, 12)  # at these corrections; from the second on, it also serves for the tangent
 _CONVERGED, _NOISE = 1e-12, 1e-9  # in scaled units: a correction that is done, and one that may stall
@@ -28,17 +32,29 @@ _SAME_POINT = 1e-5  # in scaled units
 class Tracer:
     """Follows the equilibria of a problem while the parameter ``name`` stays between two values.
 
-    ``floor`` is the size of each unknown below which it is followed by absolute steps.
+    ``floor`` is the size of each unknown below which it is followed by absolute steps. No step passes
+    one of the ``marks``, the values between which the formulas do nothing sudden with the parameter.
     """
 
-    problem: SteadyProblem
+    survey: Survey
     params: Values
-    bounds: Bounds
     name: str
     low: float
     high: float
     floor: Array = field(init=False)
+    marks: Array = field(init=False)
+    problem: InUnits = field(init=False)
     _slopes: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.problem, symbol = self.survey.problem, sp.Symbol(self.name)
+        others = {name: value for name, value in self.params.items() if name != self.name}
+        exprs = [bind(expr, others) for expr in self.problem.formulas if expr.has(symbol)]
+        sudden = features(exprs, symbol, self.low, self.high)
+        sudden = (sudden[:-1] + np.outer(np.linspace(0, 1, _PER_FEATURE + 1), np.diff(sudden))).ravel()
+        pieces = breaks(exprs, symbol, self.low, self.high)
+        pieces = (pieces[1:] + pieces[:-1]) / 2  # a point in each, since a break itself has no slope
+        self.marks = distinct([*sudden, *pieces], self.low, self.high)
 
     def values(self, u: Array) -> dict[str, float]:
         return self._at(float(u[-1]))
@@ -52,14 +68,15 @@ class Tracer:
     def curves(self) -> list[Array]:
         """Every curve that passes one of several values of the parameter, as rows of points."""
         places = [self.low * (1 - part) + self.high * part for part in _SEARCHES]
-        seeds = self._search(places[0], quiet=False)
-        if seeds and self._is_idle(seeds, places):
+        seeds = self._search(places[0])
+        if seeds and self._is_idle(seeds, [*places, *self.marks[1:-1]]):
             self._set_floor(seeds)
             values = np.linspace(self.low, self.high, 2 * round(0.5 / _LONGEST) + 1)
+            values = distinct([*values, *self.marks], self.low, self.high)
             return [np.array([[*seed[:-1], p] for p in values]) for seed in seeds]
         seeds += [seed for p in places[1:] for seed in self._search(p)]
         if not seeds:
-            raise none_found(self.problem, self._at(self.low), self.bounds)
+            raise none_found(self.problem, self._at(self.low), self.survey.bounds)
         self._set_floor(seeds)
         curves: list[Array] = []
         for seed in seeds:
@@ -69,9 +86,8 @@ class Tracer:
                 curves.append(np.array(behind + ahead))
         return curves
 
-    def _search(self, p: float, quiet: bool = True) -> list[Array]:
-        found = zeros(self.problem, self._at(p), self.bounds, quiet)
-        return [np.append(x, p) for x in found]
+    def _search(self, p: float) -> list[Array]:
+        return [np.append(x, p) for x in self.survey.listed(self._at(p))]
 
     def _is_idle(self, seeds: list[Array], places: list[float]) -> bool:
         """Whether the residual, on and off the equilibria, ignores the parameter, as it does a delay."""
@@ -181,10 +197,10 @@ class Tracer:
         upward = np.eye(len(start))[-1]
         far = 1e6 * self.floor + 1e3 * np.abs(start[:-1])  # a branch that gets here is going to infinity
         points, tangent, step = [start], sign * self.tangent(start, upward), _LONGEST / 2
-        while len(points) < _MOST_POINTS and step >= _SHORTEST:
+        while len(points) < _MOST_POINTS + len(self.marks) and step >= _SHORTEST:
             u, scale = points[-1], self.scale(points[-1])
             guess = u + step * tangent
-            end = float(np.clip(guess[-1], self.low, self.high))
+            end = float(np.clip(guess[-1], *self._marks_around(u[-1])))
             leaves = end != guess[-1]
             if (leaves and abs(end - u[-1]) < 1e-12 * scale[-1]) or np.any(np.abs(u[:-1]) > far):
                 return points, False
@@ -192,7 +208,7 @@ class Tracer:
                 guess = np.append((u + (end - u[-1]) / tangent[-1] * tangent)[:-1], end)
             new = self.correct(guess, upward if leaves else tangent)
             slack = _TURN * step if step > _FINE else 20 * step  # a short step may go round a corner
-            if new is not None and not admits(self.problem, new[:-1], self.values(new), self.bounds):
+            if new is not None and not admits(self.problem, new[:-1], self.values(new), self.survey.bounds):
                 if step < _FINE:
                     return points, False
             elif new is not None and np.linalg.norm((new - guess) / scale) < slack:
@@ -207,6 +223,12 @@ class Tracer:
             step /= 2
         self._warn_if_stuck(points[-1], tangent)
         return points, False
+
+    def _marks_around(self, p: float) -> tuple[float, float]:
+        """The next mark on either side, other than one at ``p``; or else the end of the range."""
+        near = 2e-12 * (self.high - self.low)
+        below, above = self.marks[self.marks < p - near], self.marks[self.marks > p + near]
+        return below.max(initial=self.low), above.min(initial=self.high)
 
     def _warn_if_stuck(self, u: Array, tangent: Array) -> None:
         """A branch may end with the range, or where the model is undefined. Any other end is a failure."""

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from fde import inputs
 from fde.analysis.continuation.arclength import Tracer
 from fde.analysis.continuation.crossings import Node, Scan
-from fde.analysis.equilibrium import Where, check_parameter, interval, prepare
+from fde.analysis.equilibrium import Conserved, Survey, Where, interval, prepare
 from fde.analysis.models import AnyModel
 from fde.errors import AccuracyWarning
 from fde.formulas import Params
@@ -100,11 +100,17 @@ class Diagram:
 
 
 def branches(
-    model: AnyModel, parameter: str, span: Span, bounds: Where = None, *, params: Params | None = None
+    model: AnyModel,
+    parameter: str,
+    span: Span,
+    bounds: Where = None,
+    *,
+    params: Params | None = None,
+    conserved: Conserved = None,
 ) -> Diagram:
     """Follow every equilibrium, through folds, while a parameter runs over ``span``.
 
-    The parameter may be a delay. ``bounds`` and ``params`` are those of `equilibria`.
+    The parameter may be a delay. ``bounds``, ``params`` and ``conserved`` are those of `equilibria`.
 
     Examples
     --------
@@ -112,12 +118,14 @@ def branches(
     >>> [round(fold.value, 10) for fold in diagram.folds]
     [0.25]
     """
-    problem, values, limits = prepare(model, bounds, params)
-    check_parameter(parameter, problem)
     low, high = inputs.span(interval(span, "span"), "span")
-    tracer = Tracer(problem, values, limits, str(parameter), low, high)
+    problem, values, limits = prepare(model, bounds, params, conserved, {str(parameter): (low + high) / 2})
+    survey = Survey(problem, limits)
+    tracer = Tracer(survey, values, str(parameter), low, high)
+    curves = tracer.curves()
+    survey.report()
     found, folds, points, doubts = [], [], [], []
-    for curve in tracer.curves():
+    for curve in curves:
         curve, turns = _with_folds(tracer, curve)
         scan = Scan(tracer, curve)
         found.append(_branch(tracer, scan.nodes))
@@ -135,7 +143,13 @@ def branches(
 
 
 def hopf(
-    model: AnyModel, parameter: str, span: Span, bounds: Where = None, *, params: Params | None = None
+    model: AnyModel,
+    parameter: str,
+    span: Span,
+    bounds: Where = None,
+    *,
+    params: Params | None = None,
+    conserved: Conserved = None,
 ) -> list[Hopf]:
     """Find where oscillations are born while a parameter, which may be a delay, runs over ``span``.
 
@@ -145,7 +159,7 @@ def hopf(
         A `System`, a `Renewal` equation or any population class.
     parameter, span
         The name of the parameter, and its least and greatest value.
-    bounds, params
+    bounds, params, conserved
         As for `equilibria`.
 
     Returns
@@ -165,7 +179,7 @@ def hopf(
         return np.array([point.value, point.frequency, *np.abs(list(point.state.values()))])
 
     kept: list[Hopf] = []
-    diagram = branches(model, parameter, span, bounds, params=params)
+    diagram = branches(model, parameter, span, bounds, params=params, conserved=conserved)
     for point in diagram.hopf:
         # An odd number of unstable roots includes a real one, along which solutions leave.
         if point.unstable_roots % 2 and not any(point.state.values()) and len(diagram.branches) > 1:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fde import inputs
-from fde.analysis.equilibrium import Where, admits, check_parameter, none_found, prepare, settle, zeros
+from fde.analysis.equilibrium import Conserved, Survey, Where, admits, none_found, prepare, rank, settle
 from fde.analysis.models import AnyModel
-from fde.analysis.steady.problem import Bounds, SteadyProblem, Values
+from fde.analysis.steady.problem import Values
 from fde.errors import ModelError
 from fde.formulas import Params
 from fde.numerics.arrays import Array, Mask
@@ -63,12 +63,17 @@ class Chart:
 
 
 def stability_chart(
-    model: AnyModel, grid: Mapping[str, ArrayLike], bounds: Where = None, *, params: Params | None = None
+    model: AnyModel,
+    grid: Mapping[str, ArrayLike],
+    bounds: Where = None,
+    *,
+    params: Params | None = None,
+    conserved: Conserved = None,
 ) -> Chart:
     """Find the rightmost characteristic root at each point of a grid of two parameters.
 
     Of several equilibria it takes the one with the most positive parts, and then the greatest sum;
-    ``bounds`` select another. ``bounds`` and ``params`` are those of `equilibria`.
+    ``bounds`` select another. ``bounds``, ``params`` and ``conserved`` are those of `equilibria`.
 
     Examples
     --------
@@ -76,16 +81,19 @@ def stability_chart(
     array([[ True,  True],
            [ True, False]])
     """
-    problem, values, limits = prepare(model, bounds, params)
     if not isinstance(grid, Mapping) or len(grid) != 2:
         raise ModelError('grid must give the values of two parameters, as in {"tau": [...], "beta": [...]}')
-    axes = {name: _axis(name, axis, problem) for name, axis in grid.items()}
+    axes = {str(name): _axis(name, axis) for name, axis in grid.items()}
+    typical = {name: float(axis[len(axis) // 2]) for name, axis in axes.items()}
+    problem, values, limits = prepare(model, bounds, params, conserved, typical)
     shape = tuple(map(len, axes.values()))
     places = {
         place: values | {name: float(axis[i]) for (name, axis), i in zip(axes.items(), place, strict=True)}
         for place in np.ndindex(shape)
     }
-    chosen = _spread(problem, places, shape, limits)
+    survey = Survey(problem, limits)
+    chosen = _spread(survey, places, shape)
+    survey.report()
     if not chosen:
         raise none_found(problem, places[0, 0], limits)
     state = {name: np.full(shape, np.nan) for name in problem.names}
@@ -101,34 +109,31 @@ def stability_chart(
     return Chart(axes, state, growth, frequency, stable)
 
 
-def _axis(name: str, values: ArrayLike, problem: SteadyProblem) -> Array:
-    check_parameter(name, problem)
+def _axis(name: str, values: ArrayLike) -> Array:
     axis = inputs.numbers(values, f"grid[{name!r}]")
     if not axis.size:
         raise ModelError(f"grid[{name!r}] must be a list of finite numbers, and is empty")
     return axis
 
 
-def _spread(
-    problem: SteadyProblem, places: Mapping[Place, Values], shape: Place, bounds: Bounds
-) -> dict[Place, Array]:
+def _spread(survey: Survey, places: Mapping[Place, Values], shape: Place) -> dict[Place, Array]:
     """Search in full on a coarse grid, and let each equilibrium spread to the places where it ranks first."""
+    problem, bounds = survey.problem, survey.bounds
     chosen: dict[Place, Array] = {}
     ranks: dict[Place, tuple[int, float]] = {}
 
     def improves(place: Place, x: Array) -> bool:
         """Choose ``x`` for the place, if it outranks the present choice by more than rounding."""
-        state = np.array(list(problem.state(x, places[place]).values()))
-        size = np.abs(state).max()
-        parts = int(np.sum(state > 1e-9 * size))
-        if place in ranks and (parts, state.sum() - 1e-6 * size) <= ranks[place]:
+        parts, total = rank(problem, x, places[place])
+        size = max(map(abs, problem.state(x, places[place]).values()))
+        if place in ranks and (parts, total - 1e-6 * size) <= ranks[place]:
             return False
-        chosen[place], ranks[place] = x, (parts, state.sum())
+        chosen[place], ranks[place] = x, (parts, total)
         return True
 
     coarse = [np.unique(np.linspace(0, n - 1, _SEARCHES).round().astype(int)).tolist() for n in shape]
     for start in product(*coarse):
-        improved = [improves(start, x) for x in zeros(problem, places[start], bounds, quiet=True)]
+        improved = [improves(start, x) for x in survey.zeros(places[start])]
         queue = deque([start] if any(improved) else [])
         while queue:
             i, j = queue.popleft()

@@ -1,6 +1,8 @@
 """Where, along a curve of equilibria, characteristic roots cross the imaginary axis."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,10 @@ from fde.numerics.arrays import Array, ComplexArray
 from fde.numerics.contours import Unresolved
 
 _DEEPEST, _DEEPEST_UNKNOWN = 10, 3  # halvings of a step: to follow roots, and to find where they are unknown
+_DEEPEST_CHANGE = 26  # and to tell apart the events that change the number of unstable roots
+_MOST_DEEP = 2000  # steps on one curve that are halved beyond _DEEPEST
+_MOST_TURN = 2.0  # radians by which a delay's phase at a root may move in one step; more could hide a cycle
+_SAME_ROOT = 1e3  # roots within this many times the real part that counts as zero are one multiple root
 _CLEARANCE = 0.4  # a root is followed if it moves less than this share of the way to any other
 _ON_AXIS = 100  # a crossing is located to this many times the real part that counts as zero
 
@@ -31,12 +37,27 @@ class Node:
     """A point of a curve with its roots near or right of the axis, or None where they are not known.
 
     Real parts within ``axis`` count as zero, and roots within ``near`` of the axis must be followed.
+    A multiple root is repeated. ``lags`` are the model's delays there.
     """
 
     u: Array
     roots: ComplexArray | None
     axis: float = 0.0
     near: float = 0.0
+    lags: Array = field(default_factory=lambda: np.zeros(0))
+
+    @cached_property
+    def distinct(self) -> dict[complex, int]:
+        """How often each root occurs."""
+        counts: dict[complex, int] = {}
+        for z in [] if self.roots is None else self.roots.tolist():
+            same = next((w for w in counts if abs(z - w) < _SAME_ROOT * self.axis), z)
+            counts[same] = counts.get(same, 0) + 1
+        return counts
+
+    @property
+    def unstable_reals(self) -> int:
+        return sum(count for z, count in self.distinct.items() if z.real > self.axis and not z.imag)
 
     @property
     def stable(self) -> bool:
@@ -65,6 +86,7 @@ class Scan:
         self.tracer = tracer
         self.crossings: list[Crossing] = []
         self.doubts: list[float] = []
+        self._deep = 0
         self.nodes = [self._node(curve[0], None)]
         for i in range(1, len(curve), 2):
             a = self.nodes[-1]
@@ -86,7 +108,10 @@ class Scan:
         except (Unresolved, ModelError):
             self.doubts.append(float(u[-1]))
             return Node(u, None)
-        return Node(u, np.unique(roots), spectrum.axis, spectrum.margin / 3)
+        lags = np.append(
+            self.tracer.problem.delays(u[:-1], self.tracer.values(u)), spectrum.linear.longest_lag
+        )
+        return Node(u, roots, spectrum.axis, spectrum.margin / 3, lags)
 
     def _halve(self, a: Node, b: Node, depth: int) -> None:
         self._cover(a, self._node(self.tracer.between(a.u, b.u, 0.5), a.roots), b, depth)
@@ -98,7 +123,10 @@ class Scan:
         if missing:
             finer = missing < 3 and depth < _DEEPEST_UNKNOWN
         else:
-            finer = depth < _DEEPEST and not _smooth(a, middle, b, float(before / (before + after or 1)))
+            plain = _smooth(a, middle, b, float(before / (before + after or 1)))
+            finer = not (plain and all(_explained(*half, most_reals=1) for half in halves))
+            if finer and depth >= _DEEPEST:
+                finer = self._goes_deeper(a, middle, b, depth)
         if finer:
             for half in halves:
                 self._halve(*half, depth + 1)
@@ -108,12 +136,21 @@ class Scan:
                 self._find_crossings(*half)
         self.nodes += [middle, b]
 
+    def _goes_deeper(self, a: Node, middle: Node, b: Node, depth: int) -> bool:
+        """Whether a step that is already short must be halved again. If that is too dear, there is doubt."""
+        nodes = (a, middle, b)
+        changes = not a.unstable == middle.unstable == b.unstable
+        if depth >= _DEEPEST_CHANGE or not (changes or any(z.imag for node in nodes for z in node.distinct)):
+            return False
+        self._deep += 1
+        if self._deep > _MOST_DEEP:
+            self.doubts.append(float(middle.u[-1]))
+        return self._deep <= _MOST_DEEP
+
     def _find_crossings(self, a: Node, b: Node) -> None:
-        count = len(self.crossings)
-        for z, w in _matches(a, b, 1.0):
-            if z.imag and w.imag and (z.real > a.axis) != (w.real > b.axis):
-                self._locate(a, b, z, w)
-        if count == len(self.crossings) and _loses_pair(a, b):
+        for z, w in _crossing_pairs(a, b):
+            self._locate(a, b, z, w)
+        if not _explained(a, b, most_reals=math.inf):
             self.doubts.append(float(a.u[-1]))
 
     def _locate(self, a: Node, b: Node, z: complex, w: complex) -> None:
@@ -138,19 +175,24 @@ class Scan:
         self.crossings.append(Crossing(u, found.imag, direction, others))
 
 
-def _loses_pair(a: Node, b: Node) -> bool:
-    """Whether a complex pair changed sides between two nodes."""
-    real = [sum(z.real > node.axis and not z.imag for z in _roots(node)) for node in (a, b)]
-    return abs(a.unstable - b.unstable) >= 2 and real[0] == real[1]
+def _crossing_pairs(a: Node, b: Node) -> list[tuple[complex, complex]]:
+    """The complex roots that change sides between two nodes, as they are at each."""
+    paths = _matches(a, b, 1.0)
+    return [(z, w) for z, w in paths if z.imag and w.imag and (z.real > a.axis) != (w.real > b.axis)]
 
 
-def _roots(node: Node) -> list[complex]:
-    return [] if node.roots is None else node.roots.tolist()
+def _explained(a: Node, b: Node, most_reals: float) -> bool:
+    """Whether the crossing pairs, and so many real roots, account for the change in the unstable roots."""
+    pairs = sum(b.distinct[w] if w.real > b.axis else -a.distinct[z] for z, w in _crossing_pairs(a, b))
+    rest = b.unstable - a.unstable - 2 * pairs
+    # Roots that are one multiple root pass through zero together.
+    together = max((n for node in (a, b) for z, n in node.distinct.items() if not z.imag), default=1)
+    return not rest or (rest == b.unstable_reals - a.unstable_reals and abs(rest) <= most_reals * together)
 
 
 def _matches(a: Node, b: Node, clearance: float) -> list[tuple[complex, complex]]:
     """The roots of two nodes that are nearer to each other, by a factor, than to any other."""
-    first, second = _roots(a), _roots(b)
+    first, second = list(a.distinct), list(b.distinct)
     if not (first and second):
         return []
     gaps = np.abs(np.subtract.outer(first, second))
@@ -163,22 +205,27 @@ def _matches(a: Node, b: Node, clearance: float) -> list[tuple[complex, complex]
 
 
 def _smooth(a: Node, middle: Node, b: Node, part: float) -> bool:
-    """Whether every oscillating root near the axis has a plain path, and none could touch the axis unseen."""
+    """Whether every root near the axis has a plain path, and none could touch the axis unseen."""
     nodes = (a, middle, b)
     back, ahead = dict(_matches(middle, a, _CLEARANCE)), dict(_matches(middle, b, _CLEARANCE))
     paths = [(back[z], z, ahead[z]) for z in back if z in ahead]
     for i, node in enumerate(nodes):
         followed = {path[i] for path in paths}
-        for z in _roots(node):
-            if z.imag and z.real > -node.near and z not in followed:
+        for z in node.distinct:
+            if z.real <= -node.near:
+                continue
+            if z.imag * np.abs([a.lags - middle.lags, b.lags - middle.lags]).max() > _MOST_TURN:
+                return False
+            if z not in followed and abs(z) > _SAME_ROOT * node.axis:
+                # Two real roots can meet, cross as a pair and part again, so they are followed too.
                 moves = max(_distance(z, other) for other in nodes)
-                if abs(z.real) < 4 * moves or not a.unstable == middle.unstable == b.unstable:
+                if abs(z.real) < 4 * moves or (z.imag and not a.unstable == middle.unstable == b.unstable):
                     return False
     return all(_is_plain(*path, part, middle.axis) for path in paths)
 
 
 def _distance(z: complex, node: Node) -> float:
-    return min((abs(z - w) for w in _roots(node)), default=np.inf)
+    return min((abs(z - w) for w in node.distinct), default=np.inf)
 
 
 def _is_plain(first: complex, z: complex, last: complex, part: float, axis: float) -> bool:

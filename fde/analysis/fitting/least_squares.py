@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _STRETCHES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # the shares of the data that are fitted in turn, after a slip
 _TIGHT, _ROUGH = 1e-10, 1e-4  # the optimiser's tolerances on all the data, and on a stretch
 _LARGEST_RESIDUAL = 1e100  # whose square is still far from overflow
+_PROBE, _MOST_PROBES = 1e-2, 12  # a share of a parameter's unit by which it is moved to find that unit
 _CORRELATED = 2.5  # standard errors of the residuals' autocorrelation, which chance passes once in eighty
 _UNDETERMINED = 1e-5  # a singular value of the scaled Jacobian that its differences cannot tell from zero
 
@@ -107,11 +108,11 @@ def fit(
         The data's standard deviations: a number, one for each time, or a dict of those by series.
         Without it they are taken to be equal, and estimated from the residuals.
     params
-        Values for parameters that are held fixed.
+        Values for parameters that are held fixed: numbers, formulas or functions.
     observe
         Further series, as ``{name: function(solution, times)}``.
     rtol, **options
-        Passed to ``solve`` or ``simulate``.
+        Passed to ``solve`` or ``simulate``. By default ``atol`` follows the size of each variable.
 
     Returns
     -------
@@ -122,7 +123,8 @@ def fit(
     series = observations(data, len(when))
     keys, observed = list(series), np.array(list(series.values()))
     predictor = Predictor(model, keys, history, observe or {}, {"rtol": rtol, **options})
-    start, fixed = check_params(guess, predictor.known), check_params(params, predictor.known)
+    fixed = predictor.hold(params)
+    start = check_params(guess, predictor.known)
     count = np.count_nonzero(~np.isnan(observed))
     if not 0 < len(start) <= count:
         raise ModelError(f"guess must name at least one parameter, and no more than there are data ({count})")
@@ -130,16 +132,19 @@ def fit(
     if when.min() < first or when.max() > last:
         raise ModelError(f"times run from {when.min():g} to {when.max():g}, outside t_span; widen it")
     deviations, limits = _deviations(sigma, keys, len(when)), _limits(bounds, start)
-    misfit = _Misfit(predictor, when, observed, deviations, first, start, fixed, limits)
+    predictor.match_tolerance(series, fixed | start, (first, last))
+    # The optimiser's steps depend on the size of the residuals, so they are measured against the data.
+    scale = float(np.nanmax(np.abs(observed / deviations), initial=0)) or 1.0
+    misfit = _Misfit(predictor, when, observed, scale * deviations, first, start, fixed, limits)
     best = misfit.search()
     if best.status == 0:
         message = "the fit stopped before it converged; try a better guess"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    values, squares = misfit.values(best.x), float(best.fun @ best.fun)
+    values, squares = misfit.values(best.x), scale**2 * float(best.fun @ best.fun)
     variance = 1.0
     if sigma is None:
         variance = squares / (count - len(start)) if count > len(start) else math.inf
-    covariance = _covariance(best.jac, variance, list(start)) * np.outer(misfit.unit, misfit.unit)
+    covariance = _covariance(best.jac, variance / scale**2, list(start)) * np.outer(misfit.unit, misfit.unit)
     solution = predictor.solve(fixed | values, (first, last))
     residuals = dict(zip(keys, predictor.read(solution, when) - observed, strict=True))
     errors = dict(zip(start, np.sqrt(np.diag(covariance)).tolist(), strict=True))
@@ -150,7 +155,8 @@ def _deviations(sigma: Any, keys: list[str], length: int) -> Array:
     if sigma is None:
         return np.ones((len(keys), length))
     try:
-        rows = [sigma[key] if isinstance(sigma, Mapping) else sigma for key in keys]
+        named = hasattr(sigma, "keys") and any(isinstance(key, str) for key in list(sigma.keys()))
+        rows = [sigma[key] if named else sigma for key in keys]
         deviations = np.array([np.broadcast_to(row, length) for row in rows], float)
     except (KeyError, TypeError, ValueError):
         raise ModelError(
@@ -191,7 +197,25 @@ class _Misfit:
         self.failures = 0
         self.unit = np.array([abs(value) or 1.0 for value in guess.values()])
         self.start = np.array(list(guess.values())) / self.unit
+        for i in np.flatnonzero(self.start == 0):
+            self._find_unit(int(i), limits[i])
         self.low, self.high = np.array(limits).T / self.unit
+
+    def _find_unit(self, i: int, limits: Span) -> None:
+        """A guess of zero has no size, so take the change that moves the model by about the data's size."""
+        here = self(self.start)
+        step = np.eye(len(self.start))[i] * _PROBE * (1 if limits[1] > 0 else -1)
+        widest = min(abs(limits[1] or limits[0]), _LARGEST_RESIDUAL)
+        self.unit[i] = min(1.0, widest)
+        for _ in range(_MOST_PROBES if np.isfinite(here).all() else 0):
+            # A model that fails there has been moved too far, and one that stays has not been moved enough.
+            moved = np.clip(np.abs(self(self.start + step) - here).max() / _PROBE, 1e-4, 1e3)
+            self.unit[i] = min(self.unit[i] / moved, widest)
+            if 0.5 < moved < 2 or self.unit[i] == widest:
+                break
+        else:
+            self.unit[i] = min(1.0, widest)
+        self.failures = 0
 
     def values(self, x: Array) -> dict[str, float]:
         return dict(zip(self.names, (x * self.unit).tolist(), strict=True))

@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 from fde import inputs
 from fde.analysis.models import AnyModel, parameter_names
 from fde.analysis.steady.problem import Values
-from fde.errors import ModelError, interruptible
-from fde.formulas import TIME, bind, formula, names_in
+from fde.equations.arguments import ATOL
+from fde.errors import ModelError, SolverError, interruptible
+from fde.formulas import TIME, Params, bind, check_params, formula, names_in
 from fde.numerics.arrays import Array
 from fde.populations.models.base import Model
 from fde.populations.run import Run
+from fde.recording import collected_warnings
 from fde.solvers.solution import Solution
 
 Observer = Callable[[Any, Array], ArrayLike]  # from a Solution or a Run, and times, to a series
 
+_TRIALS = 4  # runs that find the sizes of the variables without data; each gains nine decades
 _QUERIES = ("total", "births", "deaths", "natives", "migrants", "net_migration")
 
 
@@ -55,15 +58,47 @@ class Predictor:
     ) -> None:
         if isinstance(model, Model) and history is not None:
             raise ModelError("history: a population starts from its own initial data; leave it out")
-        self.model, self.options, self.history = model, options, _formulas(history)
-        self.own = parameter_names(model)
+        self.model, self.options, self.history = model, dict(options), _formulas(history)
+        self.fixed: dict[str, Any] = {}
+        self.own = parameter_names(model) | (set() if isinstance(model, Model) else set(model._definitions))
         parts = self.history.values() if isinstance(self.history, Mapping) else [self.history]
         self.known = self.own | names_in(*(x for x in parts if isinstance(x, sp.Expr))) - {TIME.name}
         self.observers = [observe[key] if key in observe else _observer(model, key) for key in keys]
 
+    def hold(self, params: Params | None) -> dict[str, float]:
+        """Keep the formulas and functions among ``params`` for every run, and return the numbers."""
+        given = {str(name): value for name, value in inputs.mapping(params, "params").items()}
+        self.fixed = {k: v for k, v in given.items() if isinstance(v, str | sp.Expr) or callable(v)}
+        self.fixed = {k: v for k, v in self.fixed.items() if k in self.own or k not in self.known}
+        texts = (formula(v, f"params[{k!r}]") for k, v in self.fixed.items() if not callable(v))
+        named = names_in(*texts) - {TIME.name, *self.fixed}
+        self.own, self.known = self.own | named, self.known | named
+        return check_params({k: v for k, v in given.items() if k not in self.fixed}, self.known)
+
+    def match_tolerance(self, series: Mapping[str, Array], params: Values, t_span: inputs.Span) -> None:
+        """Unless the user chose ``atol``, set it by each variable's size: in the data, or in a trial run."""
+        if isinstance(self.model, Model) or "atol" in self.options:
+            return
+        names = self.model.names
+        seen = {name: size for name, row in series.items() if (size := _small(row))}
+        sizes = np.array([seen.get(name, min(seen.values(), default=1.0)) for name in names])
+        unseen = np.array([name not in seen for name in names])
+        self.options["atol"] = ATOL * sizes
+        for _ in range(_TRIALS if unseen.any() else 0):
+            try:
+                with collected_warnings():
+                    values = self.solve(params, t_span)(np.linspace(*t_span, 65))  # type: ignore[operator]
+            except SolverError:  # the fit itself reports it, or finds a way round
+                return
+            found = np.array([_small(row) for row in values])
+            before, sizes = sizes, np.where(unseen & (found > 0), found, sizes)
+            self.options["atol"] = ATOL * sizes
+            if np.all(sizes > 1e3 * ATOL * before):  # so they were well above the error
+                return
+
     @interruptible()
     def solve(self, params: Values, t_span: inputs.Span) -> Solution | Run[Any]:
-        own = {name: value for name, value in params.items() if name in self.own}
+        own = self.fixed | {name: value for name, value in params.items() if name in self.own}
         if isinstance(self.model, Model):
             return self.model.simulate(t_span, params=own, **self.options)
         given = {} if self.history is None else {"history": _bound(self.history, params)}
@@ -73,6 +108,12 @@ class Predictor:
     def read(self, solution: Solution | Run[Any], times: Array) -> Array:
         """A row for each series."""
         return np.array([observer(solution, times) for observer in self.observers], float)
+
+
+def _small(values: Array) -> float:
+    """A small but real size among some values, or zero if they have none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return max(float(np.quantile(sizes, 0.1)), 1e-6 * sizes.max()) if sizes.size else 0.0
 
 
 def _observer(model: AnyModel, key: str) -> Observer:

@@ -47,9 +47,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Gamma:
-    """``weight u**power exp(-decay u)``, where u >= 0 is the lag less ``start``."""
+    """``weight u**power exp(size - decay u)``, where u >= 0 is the lag less ``start``."""
 
     weight: float
+    size: float
     power: float
     decay: float
     start: float
@@ -63,7 +64,8 @@ class Gamma:
         return self.start + ((self.power + 1) / self.decay if self.decay > 0 else 0.0)
 
     def _transform(self, shifted: AnyArray, z: AnyArray | float) -> AnyArray:
-        return np.exp(math.lgamma(self.power + 1) - (self.power + 1) * np.log(shifted) - self.start * z)
+        shape = self.power + 1
+        return np.exp(self.size + math.lgamma(shape) - shape * np.log(shifted) - self.start * z)
 
     def __call__(self, z: AnyArray) -> AnyArray:
         return self.weight * self._transform(z + self.decay, z)
@@ -104,19 +106,30 @@ class Entry:
     kernel: Kernel
 
 
-class Characteristic:
-    """Δ(λ) = λ**order I - Σ λ**entry.order entry.kernel(λ); ``order`` is 0 for a renewal equation."""
+def summed(entries: Sequence[Entry], z: AnyArray, rows: int, columns: int) -> AnyArray:
+    """Σ λ**entry.order entry.kernel(λ), as a matrix at each λ."""
+    result = np.zeros((len(z), rows, columns), z.dtype)
+    for entry in entries:
+        result[:, entry.row, entry.column] += entry.kernel(z) * z if entry.order else entry.kernel(z)
+    return result
 
-    def __init__(self, size: int, order: int, entries: Sequence[Entry]) -> None:
-        self.size, self.order = size, order
+
+class Characteristic:
+    """Δ(λ) = diag(λ**orders) - `summed`. A differential equation has order 1, and a renewal equation 0."""
+
+    def __init__(self, orders: AnyArray, entries: Sequence[Entry]) -> None:
+        self.size = size = len(orders)
+        self.orders = orders
         self.entries = _in_loops(size, entries)
         self.longest_lag = max((entry.kernel.longest_lag for entry in self.entries), default=0.0)
         self.present = np.zeros((size, size))
         self.others, leading = [], []
         for entry in self.entries:
-            if isinstance(entry.kernel, Point) and entry.order == order:
+            order = orders[entry.row]
+            # A differential equation smooths any loop through its variable, so that loop leads nowhere.
+            if isinstance(entry.kernel, Point) and entry.order == order >= orders[entry.column]:
                 leading.append((entry.row, entry.column, entry.kernel))
-            elif isinstance(entry.kernel, Point) and not entry.kernel.longest_lag:
+            elif isinstance(entry.kernel, Point) and entry.order < order and not entry.kernel.longest_lag:
                 self.present[entry.row, entry.column] += entry.kernel.weight
             else:
                 self.others.append(entry)
@@ -126,10 +139,9 @@ class Characteristic:
             self.essential = max(self.essential, self.difference.essential)
 
     def matrix(self, z: AnyArray) -> AnyArray:
-        result = np.eye(self.size) * z[:, None, None] ** self.order
-        for entry in self.entries:
-            result[:, entry.row, entry.column] -= entry.kernel(z) * z if entry.order else entry.kernel(z)
-        return result
+        return np.eye(self.size) * z[:, None, None] ** self.orders - summed(
+            self.entries, z, *self.present.shape
+        )
 
     def radius(self, real: float) -> float:
         """The least |λ| beyond which the leading part of Δ outweighs the rest (Perron and Frobenius)."""
@@ -158,10 +170,11 @@ class Characteristic:
         for entry in self.others:
             bound = entry.kernel.bound(real, radii)
             gain[:, entry.row, entry.column] += bound * radii if entry.order else bound
-        if self.order and any(entry.order for entry in self.others):
-            gain = (gain + np.diag(damping)) / r
-        elif self.order:
-            gain /= _distance(damping[:, None], real, r)
+        rates = self.orders == 1
+        if any(entry.order for entry in self.others):
+            gain[:, rates] = (gain + np.diag(damping))[:, rates] / r
+        else:
+            gain[:, rates] /= _distance(damping[rates, None], real, r)
         return gain if inverse is None else inverse @ gain
 
 

@@ -222,7 +222,7 @@ class Cohort:
         rates, early, end = self.rates, self.horizon.early, self.horizon.end
         fastest = max((float(rates(flow.rate, early / 8)) for flow in rates.flows), default=0.0)
         first = min(early, end, 2 / fastest if 0 < fastest < FAR else math.inf)
-        edges = merged(self._cuts, _octaves(first, end))
+        edges = merged(self._cuts, _octaves(first, end), rates.features(exprs, AGE, end))
         if self.lasting:
             edges = merged(edges, self._cuts[:, None] + rates.breaks(exprs, DURATION))
         return distinct(edges, 0.0, end)
@@ -244,7 +244,8 @@ class Cohort:
             allowed = 10 * _RTOL * (size + size[:, :3].sum(axis=1, keepdims=True)) + TINY
             return (axis.roughness(values) * axis.widths > allowed).any(axis=0) / 2
 
-        edges = distinct([*_octaves(first, end), *rates.breaks(exprs, DURATION)], 0.0, end)
+        marks = [*rates.breaks(exprs, DURATION), *rates.features(exprs, DURATION, end)]
+        edges = distinct([*_octaves(first, end), *marks], 0.0, end)
         return refine(edges, where, _MOST_PANELS)
 
     def _solve(self, sources: Sequence[Weights], durations: Array, edges: Array) -> Array:

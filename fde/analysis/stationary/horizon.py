@@ -124,7 +124,8 @@ def horizon(
     ``lasting`` is whether duration matters.
     """
     found = Horizon(last, 1 / abs(shift) if shift else math.inf)
-    cuts = rates.breaks((expr for weights in (*outputs, *sources) for expr in weights.values()), AGE)
+    exprs = [expr for weights in (*outputs, *sources) for expr in weights.values()]
+    cuts = np.append(rates.breaks(exprs, AGE), rates.features(exprs, AGE))
     for number, group in enumerate(rates.indexed.groups):
         whole, start = _Life(rates, group, 0.0, cuts, lasting), last
         for expr in {source[c] for source in sources for c in group if c in source}:

@@ -13,18 +13,17 @@ from fde.analysis.stationary.cohort import Cohort
 from fde.analysis.stationary.linear import Characteristic
 from fde.analysis.stationary.rates import ENDLESS, Rates, bound_structure, held_at, require_steady
 from fde.analysis.stationary.search import Search, growth_factor
-from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem, Values
+from fde.analysis.stationary.sizes import AGES, onsets, scanned
+from fde.analysis.steady.problem import Bounds, Equilibrium, SteadyProblem, Values, round_unit
 from fde.errors import ModelError
-from fde.formulas import DURATION, Params
+from fde.formulas import Params
 from fde.numerics.arrays import Array
 from fde.populations.models.base import Model
 from fde.populations.structure import Structure
 
-_SIZES = np.geomspace(1e-7, 1e13, 51) * 1.0137  # the totals to scan, kept off round numbers
-_AGES = np.geomspace(1e-3, 1e3, 61)  # where to look for a negative weight
+_ROOM = 1e4  # a rate's slope in a total, about one over the unit, must stay this far below ENDLESS
 _BELOW_REPLACEMENT = 1 - 1e-10  # a net reproduction that differs from one by more than its error
 _MOST_DIFFERENCES = 3  # with more totals than this, the characteristic matrix is the cheaper Jacobian
-_SHORTEST_STAY = 1e-4  # beside that in a small population; a shorter one takes too many panels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +63,29 @@ class StationaryProblem(SteadyProblem):
         self.born = len({birth.target for birth in structure.births})
         self.migrates = any(c.migration != 0 for c in structure.compartments)
         self.lower = np.append(np.zeros(self.born), np.full(len(self.acting), -np.inf))
+        self.formulas, self._unit = structure.expressions(), 1.0
+
+    def choose_units(self, params: Values) -> float:
+        sizes = self._own_sizes(params)
+        self._unit = float(round_unit(np.exp(np.log(sizes).mean()))) if sizes else 1.0
+        if self._unit * ENDLESS < _ROOM:
+            raise ModelError(
+                f"the totals act on the rates at sizes near {self._unit:.0e}, which are too small to "
+                "analyse; count the population in a smaller unit"
+            )
+        return self._unit
+
+    def _own_sizes(self, params: Values) -> list[float]:
+        """The sizes at which totals begin to act, and those that migration brings."""
+        empty = np.zeros(len(self.acting))
+        rates = self.rates(params, empty)
+        held_at(self.structure.bound(params), None, migration=True)
+        sizes = onsets(rates)
+        if self.migrates:
+            with np.errstate(all="ignore"):
+                brought = np.abs(self.response(empty + min(sizes, default=0.0), params)[self.born :, -1])
+            sizes += brought[(brought > 0) & (brought < ENDLESS)].tolist()
+        return sizes
 
     def rates(self, params: Values, totals: Iterable[float]) -> Rates:
         return _rates(self, tuple(params.items())).at(totals)
@@ -94,31 +116,38 @@ class StationaryProblem(SteadyProblem):
         slope, here = np.eye(len(x)), self._made(x, params)[: len(x)]
         slope[:, : self.born] -= self.response(x[self.born :], params)[: len(x), :-1]
         for k in range(self.born, len(x)):  # by differences of second order that never step downwards
-            step = np.eye(len(x))[k] * 1e-5 * (abs(x[k]) + 1e-3 * np.abs(x[self.born :]).max() or 1e-2)
+            step = (
+                np.eye(len(x))[k]
+                * 1e-5
+                * (abs(x[k]) + 1e-3 * np.abs(x[self.born :]).max() or 1e-2 * self._unit)
+            )
             one, two = (self._made(x + i * step, params)[: len(x)] for i in (1, 2))
             slope[:, k] -= (4 * one - two - 3 * here) / (2 * step[k])
         return slope
 
     def seeds(self, params: Values, bounds: Bounds) -> Iterable[Array]:
         rates = self.rates(params, np.zeros(len(self.acting)))
-        held_at(self.structure.bound(params), None, migration=True)
+        own = self._own_sizes(params)
         free = (-math.inf, math.inf)
         limits = np.array([bounds.get(name.removeprefix("P_"), free) for name in self.acting]).reshape(-1, 2)
-        signed = np.array(
-            [any((rates(w, _AGES) < 0).any() for w in total.values()) for total in rates.totals]
-        )
+        signed = np.array([any((rates(w, AGES) < 0).any() for w in total.values()) for total in rates.totals])
         rows = self.born + len(self.acting)
         with np.errstate(all="ignore"):
             search = Search(
-                lambda totals: self.response(totals, params)[:rows], self.born, limits, signed, _sizes(rates)
+                lambda totals: self.response(totals, params)[:rows],
+                self.born,
+                limits,
+                signed,
+                scanned(rates, own),
             )
-            return [x for x in search.points() if self._plausible(x, params)]
+            return [x for x in search.points() if self._plausible(x, params, max(own, default=1.0))]
 
-    def _plausible(self, x: Array, params: Values) -> bool:
+    def _plausible(self, x: Array, params: Values, size: float) -> bool:
         """Whether a point nearly reproduces itself, with parts that are finite and not negative."""
         made = self._made(x, params)
         close = np.abs(made[: len(x)] - x) <= 1e-3 * (np.abs(x) + 1e-6 * np.abs(x).max())
-        return bool(close.all() and np.all(np.abs(made) < 1e-10 * ENDLESS) and np.all(made[len(x) :] >= 0))
+        finite = np.abs(made) < 1e-10 * ENDLESS * max(size / 1e10, 1.0)
+        return bool(close.all() and finite.all() and np.all(made[len(x) :] >= 0))
 
     def state(self, x: Array, params: Values) -> dict[str, float]:
         return dict(zip(self.names, self._made(x, params)[len(x) :].tolist(), strict=True))
@@ -164,16 +193,6 @@ def _response(
         return np.minimum(Cohort(rates, outputs, rates.newborns, [rates.migration]).values, ENDLESS)
     except np.linalg.LinAlgError:  # a rate is NaN at these totals
         return np.full((len(outputs), problem.born + 1), np.nan)
-
-
-def _sizes(rates: Rates) -> Array:
-    """The totals to scan. With durations they end where stays become too short to compute."""
-    if not any(rate.has(DURATION) for _, rate in rates.structure.rates()):
-        return _SIZES
-    held = [rates.at([size] * len(rates.acting)) for size in _SIZES]
-    age = min(1.0, min(rates.max_ages) / 2)
-    fastest = np.array([max(float(at(loss, age, age)) for loss in rates.loss) for at in held])
-    return _SIZES[~(fastest * _SHORTEST_STAY > max(fastest[0], 1 / age))]
 
 
 def stationary_population(

@@ -12,7 +12,18 @@ from numpy.typing import ArrayLike
 
 from fde import inputs
 from fde.errors import ModelError
-from fde.formulas import AGE, DURATION, TIME, Params, as_piecewise, bind, breaks, switches, vectorized
+from fde.formulas import (
+    AGE,
+    DURATION,
+    TIME,
+    Params,
+    as_piecewise,
+    bind,
+    breaks,
+    features,
+    switches,
+    vectorized,
+)
 from fde.formulas.numeric import Vectorized
 from fde.numerics.arrays import Array
 from fde.populations.checks import check_values
@@ -24,6 +35,9 @@ from fde.populations.survival import with_hazards
 ENDLESS = 1e30  # stands for an infinite rate or total, so that none of it is still none
 TINY = 1e-300  # added to a divisor that may be zero
 _VANISHED = 1e-250  # a survival that is too small to divide by
+_OLDEST = 1e4  # narrow features are sought at least up to this age
+_NARROW = 0.01  # a share of its age: the panels' own samples show a feature that is wider
+_BY_POLE = 0.2  # a cell wider than this share of the way to the maximum age only approaches a pole there
 _STEP = 1e-5  # of a central difference, which is then right to about its square
 
 
@@ -133,6 +147,11 @@ class Rates:
         function, used = _compiled(expr)
         return function(age, duration, *(self._held[symbol] for symbol in used))
 
+    def by_total(self, expr: sp.Expr, totals: Array, age: Array) -> Array:
+        """A rate halfway through a stay that began at birth, if every total has the value ``totals``."""
+        function, used = _compiled(expr)
+        return function(age, age / 2, *[totals] * len(used))
+
     def alive(self, compartment: int, age: Array) -> Array:
         """The factor of survival that mortality leaves out: its jumps, and zero from the maximum age on."""
         share = self(self.survival[compartment], age)
@@ -147,6 +166,14 @@ class Rates:
         ends = [age for age in self.max_ages if variable == AGE and math.isfinite(age)]
         return np.union1d(_breaks(tuple(every), variable), ends)
 
+    def features(self, exprs: Iterable[sp.Expr], variable: sp.Symbol, reach: float = 0.0) -> Array:
+        """Edges between which neither the rates nor some further expressions hide a narrow feature."""
+        end, found = min(max(self.max_ages), max(_OLDEST, reach)), [np.empty(0)]
+        for expr in dict.fromkeys([*self.loss, *self.survival, *exprs]):
+            held = tuple((x, value) for x, value in self._held.items() if _shapes(expr, x, variable))
+            found.append(_narrow_features(expr, variable, end, held))
+        return np.concatenate(found)
+
     def slope(self, expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
         """The derivative by a total. Where that shifts a jump it is a narrow, high step."""
         if not _moves_with(expr, symbol):
@@ -157,6 +184,24 @@ class Rates:
 
 # A search meets the same expressions at thousands of totals, so sympy's answers are kept.
 _breaks = lru_cache(maxsize=512)(breaks)
+
+
+@lru_cache(maxsize=4096)
+def _narrow_features(
+    expr: sp.Expr, variable: sp.Symbol, end: float, held: tuple[tuple[sp.Symbol, float], ...]
+) -> Array:
+    points = features(expr, variable, 0.0, end, dict(held))
+    widths = np.diff([0.0, *points, end])
+    return points[
+        np.minimum(widths[1:], widths[:-1]) < np.minimum(_NARROW * points, _BY_POLE * (end - points))
+    ]
+
+
+@lru_cache(maxsize=2**15)
+def _shapes(expr: sp.Expr, symbol: sp.Symbol, variable: sp.Symbol) -> bool:
+    """Whether ``symbol`` can move a feature along ``variable``, and not only scale it."""
+    nodes = (x for x in expr.atoms(sp.Pow, sp.Function) if not isinstance(x, sp.Piecewise))
+    return any(node.has(symbol) and node.has(variable) for node in nodes)
 
 
 @lru_cache(maxsize=2**15)

@@ -16,6 +16,7 @@ from scipy.optimize import brentq, nnls, root
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from fde.analysis.stationary.rates import ENDLESS, TINY
+from fde.analysis.steady.problem import IncompleteSearch
 from fde.numerics.arrays import Array, Index, Mask
 from fde.numerics.mesh import middles
 
@@ -94,7 +95,7 @@ class Search:
                 continue
             if len(seen) == _MOST_SETS:
                 message = f"only {_MOST_SETS} sets of species were searched: the smallest and the largest"
-                warnings.warn(message, stacklevel=2)
+                warnings.warn(message, IncompleteSearch, stacklevel=2)
                 return
             seen.add(present.tobytes())
             yield from _Case(self, present).points()

@@ -1,12 +1,13 @@
 """What a kind of model supplies so that its equilibria can be found, judged and followed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 
 import numpy as np
+import sympy as sp
 
 from fde.analysis.spectrum.roots import Linearization, is_stable, rightmost
 from fde.errors import ModelError
@@ -17,7 +18,18 @@ from fde.pickling import Picklable
 Values = Mapping[str, float]  # the values of parameters
 Bounds = Mapping[str, Span]
 
+MOST_LISTED = 100  # equilibria from an unbounded search, besides those that matter most
+_UNIT_STEP = 2.0**16  # units are powers of this, which change no digit and leave ordinary models as they are
 _DIFFERENCE = 1e-6  # a relative step near the cube root of the precision, as suits second order
+
+
+class IncompleteSearch(UserWarning):
+    """There may be equilibria besides those that were found."""
+
+
+def round_unit(sizes: Array) -> Array:
+    """The units in which to measure quantities of about these sizes."""
+    return _UNIT_STEP ** np.round(np.log(sizes) / np.log(_UNIT_STEP))
 
 
 class SteadyProblem(ABC):
@@ -33,6 +45,10 @@ class SteadyProblem(ABC):
         The model's own values of its parameters.
     known
         The names of all its parameters, with a value or without.
+    formulas
+        The expressions in which those stand.
+    continuum_remedy
+        A sentence for a user whose equilibria are not isolated.
     lower
         The least meaningful value of the unknowns: a number, or one for each. A branch ends there.
         `residual` may be asked for values below it, and answers smoothly or with NaN.
@@ -41,6 +57,8 @@ class SteadyProblem(ABC):
     names: tuple[str, ...]
     params: dict[str, float]
     known: frozenset[str]
+    formulas: Sequence[sp.Expr] = ()
+    continuum_remedy = "Select a state by bounds."
     lower: float | Array = -np.inf
 
     @abstractmethod
@@ -73,6 +91,14 @@ class SteadyProblem(ABC):
         ]
         return np.column_stack(columns)
 
+    def choose_units(self, params: Values) -> Array | float:
+        """The unit of each unknown, or of all, that suits these parameters. It is called once, first."""
+        return 1.0
+
+    def delays(self, x: Array, params: Values) -> Array:
+        """The discrete delays, as far as they are known."""
+        return np.zeros(0)
+
     def equilibrium(self, x: Array, params: Values) -> "Equilibrium":
         """The result for a zero of `residual`. A kind of model with more to tell returns a subclass."""
         return Equilibrium(self.state(x, params), dict(params), self, x)
@@ -80,6 +106,47 @@ class SteadyProblem(ABC):
     def why_none(self, params: Values) -> str:
         """A sentence to add to the statement that there is no equilibrium."""
         return ""
+
+
+class InUnits(SteadyProblem):
+    """A problem whose unknowns are measured in its own units, so that no method need know their sizes.
+
+    ``sizes`` are the units of the `state`.
+    """
+
+    def __init__(self, problem: SteadyProblem, params: Values) -> None:
+        self._problem, self._units = problem, problem.choose_units(params)
+        self.names, self.params, self.known = problem.names, problem.params, problem.known
+        self.formulas, self.continuum_remedy = problem.formulas, problem.continuum_remedy
+        self.lower, self.sizes = problem.lower / self._units, self._units
+
+    def residual(self, x: Array, params: Values) -> Array:
+        return self._problem.residual(x * self._units, params) / self._units
+
+    def jacobian(self, x: Array, params: Values) -> Array:
+        return (self._problem.jacobian(x * self._units, params).T / self._units).T * self._units
+
+    def seeds(self, params: Values, bounds: Bounds) -> Iterable[Array]:
+        return [x / self._units for x in self._problem.seeds(params, bounds)]
+
+    def state(self, x: Array, params: Values) -> dict[str, float]:
+        return self._problem.state(x * self._units, params)
+
+    def measured(self, x: Array, params: Values) -> Array:
+        """The state in its units."""
+        return np.array(list(self.state(x, params).values())) / self.sizes
+
+    def linearize(self, x: Array, params: Values) -> Linearization:
+        return self._problem.linearize(x * self._units, params)
+
+    def delays(self, x: Array, params: Values) -> Array:
+        return self._problem.delays(x * self._units, params)
+
+    def equilibrium(self, x: Array, params: Values) -> "Equilibrium":
+        return self._problem.equilibrium(x * self._units, params)
+
+    def why_none(self, params: Values) -> str:
+        return self._problem.why_none(params)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
