@@ -110,12 +110,17 @@ def test_a_singular_cohort_passes_the_end_of_fertility(method):
     assert run.total(1) == pytest.approx(start * math.exp(0.5) - lost, rel=run.error)
 
 
-@both_routes
 @pytest.mark.parametrize("fertility", [0.5, 0])
-def test_a_singularity_that_doubles_cannot_resolve_shows_in_the_error(method, fertility):
+def test_a_strong_pole_in_migration_is_reduced_exactly(fertility):
+    model = fde.Population(fertility, fertility, "exp(-a)", below("(1 - a)**(-0.9)", 1))
+    assert model.simulate((0, 1), method="reduced").total(1) == pytest.approx(11, rel=1e-6)
+
+
+@pytest.mark.parametrize("fertility", [0.5, 0])
+def test_a_singularity_that_doubles_cannot_resolve_shows_in_the_error(fertility):
     model = fde.Population(fertility, fertility, "exp(-a)", below("(1 - a)**(-0.9)", 1))
     with pytest.warns(fde.AccuracyWarning, match="reached a relative error"):
-        run = model.simulate((0, 1), method=method)
+        run = model.simulate((0, 1), method="fde")
     assert abs(run.total(1) / 11 - 1) <= run.error < 0.5
 
 
