@@ -264,6 +264,12 @@ def scaling():
 
     delayed = fde.System({"x": "0.2*x(t - tau)/(1 + x(t - tau)**10) - 0.1*x"}, params={"tau": 17})
     memory = fde.System({"x": "sin(t) - x - Integral((1 + s)**-1.5*x(t - s), (s, 0, t))"})
+
+    def rainfall(span):  # new data each time, so that no cache has seen them
+        days = np.arange(span[1] + 1.0)
+        rain = fde.series(days, np.random.default_rng().exponential(size=days.size))
+        return fde.System({"x": "rain - 0.1*x(t - 2.5)"}, params={"rain": rain}).solve(span, history=1)
+
     print(
         "\n| Work | Horizon | ms | Ten times the horizon, ms | Ratio (goal: at most 15) |\n"
         + "| --- " * 5
@@ -271,6 +277,7 @@ def scaling():
     )
     for name, horizon, solve in [
         ("Mackey-Glass, System", 10_000, lambda span: delayed.solve(span, history=1.2)),
+        ("daily data as a series (goal: under 10)", 365, rainfall),
         ("power-law memory, System", 200, lambda span: memory.solve(span, history=1)),
         ("power-law memory, solve_dde", 20, lambda span: fde.solve_dde(long_memory, span, 1)),
     ]:

@@ -2,16 +2,27 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
-from sympy.core.function import AppliedUndef
 
+from fde.equations.events import FormulaEvent
 from fde.errors import ModelError
-from fde.formulas import TIME, External, Rate, as_piecewise, bind, breaks, formula, names_in, vectorized
+from fde.formulas import (
+    TIME,
+    External,
+    Rate,
+    Series,
+    as_piecewise,
+    bind,
+    breaks,
+    formula,
+    names_in,
+    vectorized,
+)
 from fde.inputs import Span, numbers, require_known, span
 from fde.solvers.solution import Solution
 
@@ -57,12 +68,7 @@ def events_of(events: Any, names: Sequence[str], params: Mapping[str, float]) ->
         return [events_of(event, names, params) for event in events]
     if not isinstance(events, str | sp.Expr):
         return events
-    expr = bind(formula(events, "events", states=names), params)
-    present = [TIME, *map(sp.Symbol, names)]
-    pasts = [past for past in expr.atoms(AppliedUndef) if past.name in names]
-    lookups = [(names.index(past.name), vectorized(past.args[0], present, "events")) for past in pasts]
-    function = vectorized(expr, [*present, *pasts], "events")
-    return lambda t, y, past: function(t, *y, *(past(float(when(t, *y)))[i] for i, when in lookups))
+    return FormulaEvent(bind(formula(events, "events", states=names), params), names)
 
 
 def absent_history(t_span: Span, y0: Any, looks_back: bool) -> Any:
@@ -87,19 +93,41 @@ def history_of(
 ) -> tuple[Any, list[float], set[str]]:
     """The history as the solvers take it, the times at which its formulas break, and the names in them."""
     parts = by_name(history, names, "history")
-    if isinstance(parts, str | sp.Expr):
+    if isinstance(parts, str | sp.Expr | Series):
         parts = [parts] * len(names)
     if not isinstance(parts, list | tuple) or not any(isinstance(part, str | sp.Expr) for part in parts):
         return parts, [], set()
-    functions, rough, used = [], [], set()
-    for part in parts:
-        if isinstance(part, str | sp.Expr):
-            expr = formula(part, "history")
-            used |= names_in(expr)
-            part, points = _in_time(bind(expr, params))
-            rough += points
-        functions.append(part)
-    return functions[0] if len(functions) == len(names) == 1 else functions, rough, used
+    exprs = [formula(part, "history") if isinstance(part, str | sp.Expr) else part for part in parts]
+    past = FormulaHistory([bind(x, params) if isinstance(x, sp.Expr) else x for x in exprs])
+    rough = [t for expr in past.formulas for t in _in_time(expr)[1]]
+    used = names_in(*(x for x in exprs if isinstance(x, sp.Expr)))
+    return past if any(map(callable, past.functions)) else past.functions, rough, used
+
+
+class FormulaHistory:
+    """A history whose ``parts``, one for each state, are formulas in time, functions or numbers."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.parts, self.formulas = parts, [part for part in parts if isinstance(part, sp.Expr)]
+        self.functions = [_in_time(part)[0] if isinstance(part, sp.Expr) else part for part in parts]
+        self.all_formulas = all(isinstance(part, sp.Expr) or not callable(part) for part in parts)
+
+    def __call__(self, t: Any) -> Any:
+        values = [part(t) if callable(part) else part for part in self.functions]
+        if len(values) == 1:
+            return values[0]
+        return values if isinstance(t, float) else np.array(np.broadcast_arrays(*values))
+
+    @cached_property
+    def slopes(self) -> "FormulaHistory | None":
+        """The exact derivative, if all parts are formulas that have one."""
+        if not self.all_formulas or any(
+            x.has(sp.floor, sp.ceiling, sp.Mod, sp.gamma, sp.loggamma, sp.Integral) for x in self.formulas
+        ):
+            return None
+        return FormulaHistory(
+            [as_piecewise(x).diff(TIME) if isinstance(x, sp.Expr) else 0.0 for x in self.parts]
+        )
 
 
 @lru_cache(maxsize=256)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fde.solvers.compiled.model import CompiledModel
 
 _HORIZONS = 10  # a run shorter than so many of its kernels' lengths does not repay the derivation
+_NARROW = 0.02  # of a kernel's length: a plain quadrature sees the features of a history that are wider
 _ROUGHLY = 1e-2  # the accuracy of a size that only scales a tolerance
 
 
@@ -30,6 +31,8 @@ def solve_as_chains(
     longest = max((integral.horizon for integral in model.integrals if not integral.oscillates), default=0)
     plain = options.dense_output and options.events is None and not options.impulses and not model.outside
     if not (model.integrals and plain and options.t1 - options.t0 > _HORIZONS * longest):
+        return None
+    if _has_narrow_past(model, options, longest):
         return None
     chains = _safe_chains(tuple(equations.items()), tuple(values.items()))
     if chains is None:
@@ -42,6 +45,14 @@ def solve_as_chains(
     solution = selected(whole, slice(len(model.names)), options.history)
     solution.stats["reduced"] = True
     return solution
+
+
+def _has_narrow_past(model: "CompiledModel", options: Options, horizon: float) -> bool:
+    """Whether the history has a pulse, which the added states' first values could miss."""
+    if options.history.constant is not None or options.history.solution is not None:
+        return False
+    reach = max([horizon, *model.echoes])
+    return bool((np.diff(model.history_stops(options.t0 - reach, options.t0)) < _NARROW * reach).any())
 
 
 @lru_cache(maxsize=64)

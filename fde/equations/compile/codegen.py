@@ -6,7 +6,7 @@ function is ``double f(workspace, double s, double *out)``.
 
 import struct
 from collections import ChainMap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -114,13 +114,23 @@ class Function:
     def _fold(self, operation: str, values: Iterable[str]) -> str:
         return reduce(lambda x, y: self.binary(operation, x, y), values)
 
-    def _choose(self, test: str, x: str, y: str) -> str:
+    def choose(self, test: str, x: str, y: str) -> str:
         return self.emit(f"select i1 {test}, double {x}, double {y}")
 
     def value(self, expr: sp.Expr) -> str:
         if expr not in self._known:
             self._known[expr] = self.translate(expr)
         return self._known[expr]
+
+    def value_given(self, expr: sp.Expr, parts: Mapping[sp.Expr, str]) -> str:
+        """The value with other values for some of its parts."""
+        stand_ins = {part: sp.Dummy() for part in parts}
+        self._known.update({stand_ins[part]: value for part, value in parts.items()})
+        return self.value(expr.xreplace(stand_ins))
+
+    def radicand(self, base: sp.Expr) -> str:
+        """The base of a power that may be fractional."""
+        return self.value(base)
 
     def translate(self, expr: sp.Expr) -> str:
         """Write the code for one node."""
@@ -142,18 +152,18 @@ class Function:
         if isinstance(expr, sp.Piecewise):
             return self._branches(expr)
         if isinstance(expr, sp.Heaviside):
-            return self._choose(self.at_least_zero(expr.args[0]), "1.0", "0.0")
+            return self.choose(self.at_least_zero(expr.args[0]), "1.0", "0.0")
         if isinstance(expr, sp.sign):
             up, down = (
-                self._choose(self.at_least_zero(g), "1.0", "0.0") for g in (expr.args[0], -expr.args[0])
+                self.choose(self.at_least_zero(g), "1.0", "0.0") for g in (expr.args[0], -expr.args[0])
             )
             return self.binary("fsub", up, down)
         if isinstance(expr, sp.Min | sp.Max):
             beats = "olt" if isinstance(expr, sp.Min) else "ogt"
 
             def extreme(x: str, y: str) -> str:  # a NaN in either is kept
-                best = self._choose(self.emit(f"fcmp {beats} double {x}, {y}"), x, y)
-                return self._choose(self.emit(f"fcmp uno double {x}, {x}"), x, best)
+                best = self.choose(self.emit(f"fcmp {beats} double {x}, {y}"), x, y)
+                return self.choose(self.emit(f"fcmp uno double {x}, {x}"), x, best)
 
             return reduce(extreme, [self.value(x) for x in expr.args])
         if isinstance(expr, sp.Mod):
@@ -171,8 +181,8 @@ class Function:
         raise ModelError(f"equations: cannot compute {expr}; {remedy}")
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
-        x = self.value(base)
         halves = 2 * float(exponent) if exponent.is_Number else 0.0
+        x = self.value(base) if halves and halves % 2 == 0 else self.radicand(base)
         if not (0 < halves <= 128 and halves.is_integer()):
             return self._library("llvm.pow.f64", x, self.value(exponent))
         whole, factors = int(halves) // 2, [self._library("llvm.sqrt.f64", x)] if halves % 2 else []

@@ -9,9 +9,11 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.equations.compile.codegen import Function, Module, literal
+from fde.equations.compile.gauges import gauges_of, gauges_of_sum
 from fde.equations.compile.integrals import Prepared, only, prepared, root
 from fde.errors import ModelError
 from fde.formulas import TIME, External, Table, as_piecewise, expand_tables, switches
+from fde.formulas.lags import read_by
 from fde.solvers.compiled.workspace import DERIVATIVE, INTEGRATED, MOVING
 
 # The orders of smoothness that a breaking point gains over a delay.
@@ -20,6 +22,7 @@ NEUTRAL, RETARDED, DISTRIBUTED = range(3)
 _STEP = sp.Dummy("h")
 _KINKS = (sp.Abs, sp.Min, sp.Max)
 _STAIRS = (sp.floor, sp.ceiling, sp.Mod)
+_DIP = 30  # times atol: a state that is so little below zero may truly be zero or above
 
 
 class Program:
@@ -37,11 +40,12 @@ class Program:
         self.orders: dict[int, int] = {}
         self.integrals: list[tuple[Prepared, list[str]]] = []  # with the names of their functions
         self.externals: list[External] = []
+        self.gauges: dict[sp.Expr, int] = {}
         self.variables: set[sp.Symbol] = set()
         self._constant: dict[sp.Basic, bool] = {}
         self.finished = False
         self.module = Module()
-        rhs, watch, setup = _Writer(self), _Writer(self), _Writer(self, hoists=False)
+        rhs, watch, setup = _Writer(self, gauged=True), _Writer(self), _Writer(self, hoists=False)
         for i, right in enumerate(equations.values()):
             rhs.store("%out", i, rhs.value(right))
         for k, (signal, _) in enumerate(_growing(self.signals)):
@@ -66,6 +70,20 @@ class Program:
     @property
     def looks_back(self) -> bool:
         return bool(self.sites) or any(moving for _, moving in self.signals)
+
+    @cached_property
+    def state_dependent(self) -> bool:
+        """Whether the state moves a lookup, or a limit of an integral."""
+        times = [when for when, moving in self.signals if moving]
+        return not all(map(self.timed, [*times, *(x for form, _ in self.integrals for x in form.limits)]))
+
+    @cached_property
+    def forcing(self) -> frozenset[sp.Expr]:
+        """The terms in which a function of time may be sudden. Integrals have their own stops."""
+        terms = {term for right in self.equations.values() for term in sp.Add.make_args(right)}
+        if self.integrals:
+            terms = {term.xreplace({x: sp.Dummy() for x in term.atoms(sp.Integral)}) for term in terms}
+        return frozenset(filter(_may_be_sudden, terms))
 
     def timed(self, expr: sp.Expr) -> bool:
         """Whether an expression depends on nothing but the time and the parameters."""
@@ -130,12 +148,29 @@ class Program:
         return entries
 
 
+def _may_be_sudden(expr: sp.Basic) -> bool:
+    sudden = expr.is_Pow or isinstance(expr, External) or bool(expr.is_Function and gauges_of(expr))
+    return (sudden and _shows_time(expr)) or any(map(_may_be_sudden, expr.args))
+
+
+def _shows_time(expr: sp.Basic) -> bool:
+    """Whether it depends on time other than through values of the past."""
+    return expr == TIME or (not isinstance(expr, AppliedUndef) and any(map(_shows_time, expr.args)))
+
+
 def _growing(items: Mapping[tuple[sp.Expr, bool], int]) -> Iterator[tuple[sp.Expr, bool]]:
     """The keys of a dict, those added meanwhile included."""
     done = 0
     while fresh := list(items)[done:]:
         done += len(fresh)
         yield from fresh
+
+
+def _states_in(expr: sp.Basic) -> list[sp.Expr]:
+    """The names and lookups in an expression, without those inside lookups."""
+    if expr.is_Symbol or isinstance(expr, AppliedUndef):
+        return [expr]
+    return [x for part in expr.args for x in _states_in(part)]
 
 
 class _Writer(Function):
@@ -145,9 +180,10 @@ class _Writer(Function):
         hoists: bool = True,
         module: Module | None = None,
         variable: sp.Symbol | None = None,
+        gauged: bool = False,
     ) -> None:
         super().__init__(module or program.module)
-        self.program, self.hoists, self.variable = program, hoists, variable
+        self.program, self.hoists, self.variable, self.gauged = program, hoists, variable, gauged
         if variable is not None:  # inner integrals read it from there
             self.store(self.field("constants"), program.slot(variable), "%s")
 
@@ -173,11 +209,51 @@ class _Writer(Function):
             arguments = {sp.Dummy(): x for x in expr.args}  # or the switches inside them would be found too
             for g in switches(expr.func(*arguments, evaluate=False)):
                 program.note_switch(g.xreplace(arguments), 2 if isinstance(expr, _KINKS) else 1)
+        if self.hoists and expr.is_Add and len(fixed := [x for x in expr.args if program.constant(x)]) > 1:
+            rest = sp.Add(*(x for x in expr.args if x not in fixed))  # large constants may cancel each other
+            return self.binary("fadd", self.value(sp.Add(*fixed)), self.value(rest))
+        if self.gauged:
+            self._record(gauges_of(expr))
         return super().translate(expr)
+
+    def _record(self, gauges: list[sp.Expr]) -> None:
+        """Widen the range that each gauge has had in this step, if the state moves it."""
+        for gauge in gauges:
+            if not self.program.timed(gauge):
+                k = self.program.gauges.setdefault(gauge, len(self.program.gauges))
+                value, ranges = self.value(gauge), self.field("gauges")
+                for place, beats in ((2 * k, "olt"), (2 * k + 1, "ogt")):
+                    old = self.load(ranges, place)
+                    self.store(
+                        ranges,
+                        place,
+                        self.choose(self.emit(f"fcmp {beats} double {value}, {old}"), value, old),
+                    )
+
+    def radicand(self, base: sp.Expr) -> str:
+        """If it is negative, it is computed again with the states that are barely below zero at zero."""
+        value, program, lifted = self.value(base), self.program, {}
+        if program.constant(base) or base.has(sp.Integral, External) or switches(base):
+            return value
+        for x in _states_in(base):
+            name, order = read_by(x, program.components) if x.args else (x.name, 0)
+            if name in program.components and not order:
+                state, atol = self.value(x), self.load(self.field("atol_given"), program.components[name])
+                barely = self.emit(f"fcmp oge double {state}, {self.binary('fmul', atol, literal(-_DIP))}")
+                below = self.emit(f"fcmp olt double {state}, 0.0")
+                lifted[x] = self.choose(self.emit(f"and i1 {barely}, {below}"), "0.0", state)
+        if not lifted:
+            return value
+        gauged, self.gauged = self.gauged, False
+        again = self.value_given(base, lifted)
+        self.gauged = gauged
+        return self.choose(self.emit(f"fcmp olt double {value}, 0.0"), again, value)
 
     def at_least_zero(self, expr: sp.Expr) -> str:
         """While branches are locked, the answer is the one found at the last restart."""
         test, k = super().at_least_zero(expr), self.program.note_switch(expr, 1)
+        if self.gauged:
+            self._record(gauges_of_sum(expr))
         if k is None:
             return test
         locked = self.emit(f"icmp ne i64 {self.field('locked', 'i64')}, 0")
@@ -186,7 +262,8 @@ class _Writer(Function):
 
     def _lookup(self, past: sp.Expr) -> str:
         program, (when,) = self.program, past.args
-        flags = DERIVATIVE if past.name.endswith("'") else 0
+        name, order = read_by(past, program.components)
+        flags = DERIVATIVE if order else 0
         offset, rest = when.as_coeff_Add()
         delay = -offset if rest == TIME else sp.expand_mul(TIME - when)
         gain = NEUTRAL if flags else RETARDED
@@ -198,7 +275,7 @@ class _Writer(Function):
             site, time, flags = program.site(when), self.value(when), flags | INTEGRATED
         else:
             site, time, flags = program.signal(when, True, gain), self.value(when), flags | MOVING
-        component = program.components[past.name.rstrip("'")]
+        component = program.components[name]
         arguments = f"i64 {site}", f"i64 {component}", f"double {time}", f"i64 {flags}"
         return self.call_solver("lookup" if flags & (DERIVATIVE | MOVING) else "delayed", *arguments)
 
@@ -210,7 +287,7 @@ class _Writer(Function):
             if program.finished:
                 raise ModelError(f"{node} was not known when the model was compiled")
             program.externals.append(node)
-            if not program.timed(node):
+            if not (program.timed(node) or node.free_symbols & program.variables):
                 for g in switches(node):
                     program.note_switch(g, 1)
         arguments = self.array([self.value(x) for x in node.arguments])

@@ -17,6 +17,7 @@ from fde.solvers.compiled.workspace import (
     RUNNING,
     SLIDING,
     SMOOTH,
+    UNSETTLED,
     WORKSPACE,
     Doubles,
     Workspace,
@@ -25,7 +26,8 @@ from fde.solvers.compiled.workspace import (
 _SAMPLES = 6  # in a step, at which the signals are looked at
 # So many switches in a row, each within this share of the time or the step of the last, mean sliding.
 _MOST_STALLS, _STALL = 50, 1e-9
-_MOST_ITERATIONS = 200  # of a slope that depends on itself, which converges only linearly
+_MOST_ITERATIONS = 5000  # of a slope that depends on itself, which converges only linearly
+_RUNAWAY = 1e200  # such a slope, short of overflow, does not converge
 
 
 @inner
@@ -77,15 +79,41 @@ def _crossed(w: Workspace, t: float, y: Doubles) -> int:
 def _crossed_at(w: Workspace, x: float) -> bool:
     for i in range(w.n):
         w.work[i] = polynomial(piece(w, w.count, i), w.width, x)
-    return _crossed(w, w.t + x * w.h, w.work) < SMOOTH
+    crossed = _crossed(w, w.t + x * w.h, w.work) < SMOOTH
+    for k in range(0 if crossed else w.signal_count):
+        w.signals_after[k] = w.signals[k]
+    return crossed
+
+
+@inner
+def _nearest_turn(w: Workspace, sample: int) -> float:
+    """Where, between the last three samples, a signal turns back so near its limit that it may pass it."""
+    turn = 2.0
+    for k in range(w.signal_count):
+        first, middle, last = w.signals_seen[2 * k], w.signals_seen[2 * k + 1], w.signals[k]
+        w.signals_seen[2 * k], w.signals_seen[2 * k + 1] = middle, last
+        rise, bend = (last - first) / 2, first - 2 * middle + last
+        if sample > 1 and abs(rise) < abs(bend):
+            beyond = middle - rise * rise / (2 * bend) - bend / 8  # the parabola's tip, and a margin
+            if beyond < w.lower[k] or beyond >= w.upper[k]:
+                turn = min(turn, (sample - 1 - rise / bend) / _SAMPLES)
+    return turn
 
 
 @c_function(WORKSPACE)
 def crossing(w: Workspace) -> float:
     """The fraction of the drafted step just after a signal first leaves its interval, or 2."""
+    for k in range(w.signal_count):
+        w.signals_seen[2 * k + 1] = w.signals_before[k]
     for sample in range(1, _SAMPLES + 1):
         before, after = (sample - 1) / _SAMPLES, sample / _SAMPLES
-        if _crossed_at(w, after):
+        crossed = _crossed_at(w, after)
+        turn = 2.0 if crossed else _nearest_turn(w, sample)
+        if turn < 1:
+            if _crossed_at(w, turn):
+                before, after = (sample - 2) / _SAMPLES, turn
+            crossed = _crossed_at(w, after)
+        if crossed:
             while after - before > max(2 * resolution(w, w.t) / w.h, 1e-15):
                 middle = (before + after) / 2
                 before, after = (before, middle) if _crossed_at(w, middle) else (middle, after)
@@ -97,7 +125,7 @@ def crossing(w: Workspace) -> float:
 def _lock(w: Workspace) -> None:
     """Hold each signal to the interval that it is in now."""
     for k in range(w.signal_count):
-        value = w.signals[k]
+        w.signals_before[k] = w.signals_after[k] = value = w.signals[k]
         if w.moving[k]:
             w.regions[k] = region = rank(w.marks, w.mark_count, value)
             w.lower[k] = w.marks[region - 1] if region else -math.inf
@@ -108,16 +136,23 @@ def _lock(w: Workspace) -> None:
 
 
 @inner
-def _first_slope(w: Workspace) -> None:
-    """Evaluate the right side afresh. Where a neutral delay vanishes, it depends on itself."""
-    for _ in range(_MOST_ITERATIONS):
+def _first_slope(w: Workspace) -> bool:
+    """Evaluate the right side afresh; False if a vanishing neutral delay keeps it from settling."""
+    share = max(1e-3 * w.rtol, 1e-15)
+    for iteration in range(_MOST_ITERATIONS):
         w.overlap, settled = 0, True
         evaluate(w, w.t, w.y, w.f_new)
         for i in range(w.n):
-            settled = settled and not abs(w.f_new[i] - w.f[i]) > 1e-3 * w.rtol * abs(w.f_new[i])
+            if abs(w.f_new[i]) > _RUNAWAY and w.overlap and iteration > 1:
+                return False
+            noise = (w.atol[i] + abs(w.y[i])) / (w.t1 - w.t0)
+            settled = settled and not abs(w.f_new[i] - w.f[i]) > share * max(abs(w.f_new[i]), noise)
             w.f[i] = w.f_new[i]
+            if w.overlap and iteration == 0 and not math.isfinite(w.f[i]):  # the guess may be to blame
+                w.f[i], settled = 1.0, False
         if settled or not w.overlap:
-            return
+            return True
+    return False
 
 
 @inner
@@ -128,7 +163,9 @@ def _first_step(w: Workspace) -> float:
         w.work[i] = 1 / max(w.atol[i] + w.rtol * abs(w.y[i]), 1e-30)
         size, speed = max(size, abs(w.y[i]) * w.work[i]), max(speed, abs(w.f[i]) * w.work[i])
     least = 1e3 * resolution(w, w.t)
-    w.h = h = min(max(0.01 * size / speed if min(size, speed) > 1e-5 else 1e-6, least), w.stop - w.t)
+    unit = min(w.shortest, w.t1 - w.t0)  # of time, so that the step does not depend on the user's
+    guess = 0.01 * size / speed if min(size, speed * unit) > 1e-5 else 1e-6 * unit
+    w.h = h = min(max(guess, least), w.stop - w.t)
     for i in range(w.n):
         w.y_new[i] = w.y[i] + h * w.f[i]
     evaluate(w, w.t + h, w.y_new, w.f_new)
@@ -136,7 +173,9 @@ def _first_step(w: Workspace) -> float:
         bend = max(bend, abs(w.f_new[i] - w.f[i]) * w.work[i] / h)
     if not bend < math.inf:
         return h
-    return max(min(100 * h, (0.01 / max(speed, bend, 1e-15)) ** w.exponent), least)
+    return max(
+        min(100 * h, unit * (0.01 / max(speed * unit, bend * unit * unit, 1e-15)) ** w.exponent), least
+    )
 
 
 @c_function(WORKSPACE)
@@ -169,7 +208,8 @@ def restart(w: Workspace) -> float:
     _lock(w)
     if order <= 1 or w.located:
         w.kinked = w.stale = 1
-        _first_slope(w)
+        if not _first_slope(w):
+            return UNSETTLED
     w.pending, w.located = SMOOTH, 0
     for i in range(w.n):
         if not math.isfinite(w.f[i]):

@@ -8,7 +8,8 @@ from scipy.integrate import DOP853, RK45
 
 from fde.numerics.jit import c_function, inlined, inner
 from fde.solvers.compiled.native import shifted
-from fde.solvers.compiled.past import ahead, evaluate, piece, polynomial, slope, tolerance, worse
+from fde.solvers.compiled.past import ahead, evaluate, piece, polynomial, resolution, slope, tolerance, worse
+from fde.solvers.compiled.sight import CLEAR
 from fde.solvers.compiled.workspace import WORKSPACE, Doubles, Workspace
 
 # A table has rows of this length: the nodes, then from these rows on two error estimates, the stages and
@@ -19,6 +20,8 @@ _LAST5, _LAST8 = 6, 12  # the stage that gives the end of the step
 WORK_ROWS = _ROW + 1
 _MOST_PASSES = 8  # over a step that looks into itself
 _SETTLED = 0.1  # the change from one pass to the next, in tolerances, at which they stop
+# Through a neutral delay the passes converge slowly, and what they leave adds up from step to step.
+_NEUTRAL_PASSES, _NEUTRAL_CARE = 4, 10
 # Where in a step the defect is measured, and the interpolant's error as a share of the defect times the step.
 _PROBE, _DEFECT_SHARE = 0.55, 0.15
 
@@ -91,7 +94,7 @@ def _attempt(w: Workspace, last: int) -> float:
         run = max(run, abs(w.y_new[i] - scratch[i]) * scale)
     w.stiffness = w.h * rise / (run + 1e-300)
     if last == _LAST8 and coarse > 0:  # the blend of two estimates in Hairer's DOP853
-        error *= error / math.sqrt(error * error + 0.01 * coarse * coarse)
+        error *= error / math.hypot(error, 0.1 * coarse + 1e-300)
     return w.h * error
 
 
@@ -134,13 +137,14 @@ def _step(w: Workspace, last: int) -> float:
     for i in range(w.n):
         w.work[i] = w.f[i]
     before = math.inf
-    for passes in range(_MOST_PASSES):
+    for passes in range(_MOST_PASSES * (_NEUTRAL_PASSES if w.vanishing else 1)):
         w.overlap = 0
         error, change = _attempt(w, last), 0.0
         if w.overlap:
             for i in range(w.n):
                 change = worse(change, abs(w.y_new[i] - ahead(w, i, w.t + w.h, 0)) / tolerance(w, i))
-        elif error > 1 and not w.signal_count:
+            change *= _NEUTRAL_CARE if w.vanishing else 1
+        elif error > 1 and not w.signal_count and w.h > CLEAR * resolution(w, w.t):
             return error
         _draft(w, last)
         if passes > 2:  # the stiffness is behind a short delay

@@ -22,6 +22,6 @@ def external(w: Workspace, k: int, arguments: Doubles) -> float:
     first, count = w.table_starts[k], w.table_starts[k + 1] - w.table_starts[k]
     if not count:
         return call(w.untabulated, (k, arguments))
-    return fitted(
-        shifted(w.table_edges, first + k), count, shifted(w.table_powers, first * FIT_TERMS), 1, w.now
-    )
+    edges = shifted(w.table_edges, first + k)
+    x = w.now if w.table_in_time[k] else min(max(arguments[0], edges[0]), edges[count])
+    return fitted(edges, count, shifted(w.table_powers, first * FIT_TERMS), 1, x)

@@ -5,6 +5,7 @@ import math
 from fde.numerics.jit import c_function, inlined, inner
 from fde.solvers.compiled.native import bits, call
 from fde.solvers.compiled.past import piece, polynomial, resolution, slope, tolerance, worse
+from fde.solvers.compiled.sight import CLEAR, clear_gauges, gauges_moved, lookups_moved, next_stop
 from fde.solvers.compiled.workspace import (
     ARRIVED,
     FORGOTTEN,
@@ -25,6 +26,8 @@ _STRETCH = 1.02  # a step is made so much longer rather than leave a sliver befo
 _GROSS = 100  # an interpolant with so large an error says nothing about the signals
 # A step is aimed just past a crossing, until that lies within this share of its end.
 _MOST_AIMS, _ON_TARGET = 5, 1e-6
+_MOST_FORCED = 20  # steps across a jump, with no step of ordinary length between them
+_CALM = 1e-6  # a state that changes by less than this share of itself in a step is not blowing up
 _ONE = 1023 << 52  # the bits of 1.0
 
 
@@ -58,6 +61,7 @@ def _lowest(c: Doubles, width: int) -> float:
 @inlined
 def _try(w: Workspace) -> float:
     w.drafted = w.fault = 0
+    clear_gauges(w)
     error = call(w.stepper, (w,))
     for i in range(w.n):
         # The last coefficient depends on every stage, so a NaN in any of them shows there.
@@ -89,6 +93,15 @@ def _next_size(w: Workspace, error: float, wish: float, growth: float) -> float:
     return max(w.h * factor, wish if cut_short else 0.0, resolution(w, w.t))
 
 
+@inner
+def _at_a_jump(w: Workspace) -> bool:
+    """Whether the shortest of steps failed for an undeclared jump in the model, and not for a blow-up."""
+    calm = w.forced < _MOST_FORCED
+    for i in range(w.n):
+        calm = calm and w.h * abs(w.f[i]) <= _CALM * abs(w.y[i]) + w.atol_given[i]
+    return calm
+
+
 @inlined
 def _take_step(w: Workspace) -> int:
     """Advance by one step, which ends no later than the next breaking point."""
@@ -96,6 +109,7 @@ def _take_step(w: Workspace) -> int:
     if w.stop - target <= resolution(w, w.stop):
         target = w.stop
     w.latest = target - 2 * resolution(w, target)
+    target = next_stop(w, target)
     wish, aim, aims, growth = min(w.h_next, w.max_step), math.inf, 0, _MOST_GROWTH
     while True:
         end = _end_of_step(w, wish, aim, target)
@@ -107,17 +121,32 @@ def _take_step(w: Workspace) -> int:
             w.locked = 1
         if w.fault >= FORGOTTEN:
             return w.fault
-        fraction = call(w.crossing, (w,)) if w.signal_count and error < _GROSS else 2.0
+        fraction, moved = 2.0, gauges_moved(w)
+        if w.signal_count and error < _GROSS:
+            fraction = call(w.crossing, (w,))
+            moved = max(moved, lookups_moved(w))
         if fraction < 1 - _ON_TARGET and aims < _MOST_AIMS and h > 16 * resolution(w, t):
             aim, aims = max(fraction * h * (1 + _ON_TARGET / 10), 8 * resolution(w, t)), aims + 1
             continue
-        if error <= 1:
+        if error <= 1 and (moved <= 1 or h <= CLEAR * resolution(w, t)):
             break
         w.rejected += 1
+        if error <= 1:
+            wish, growth = h * max(_SAFETY / moved, _MOST_SHRINKING), 1.0
+            continue
         factor = _SAFETY * _exp2(-w.exponent * _log2(error)) if error < math.inf else 0.25
         wish, growth = h * max(factor, _MOST_SHRINKING), 1.0
         if wish < resolution(w, t) / 2:
-            return w.fault or (TOO_SMALL if error == error else NOT_FINITE)
+            if w.fault or not (error < math.inf and w.drafted and _at_a_jump(w)):
+                return w.fault or (TOO_SMALL if error == error else NOT_FINITE)
+            w.forced, w.located, error = w.forced + 1, 1, 0.0
+            break
+    if h > CLEAR**2 * resolution(w, t):
+        w.forced = 0
+    if moved > 0:  # a gauge at a crest moves as the square of the step
+        growth = min(growth, max(_SAFETY / math.sqrt(moved), 1.0))
+    for k in range(w.signal_count):
+        w.signals_before[k] = w.signals_after[k]
     if fraction <= 1:
         w.located = 1
         if fraction < 1:

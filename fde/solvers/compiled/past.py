@@ -24,6 +24,7 @@ FIT_TERMS = ORDER
 _HALF = FIT_TERMS // 2  # a fit's two halves are summed side by side
 # As a share of the time. Evaluations stay two of these off a breaking point, an error that grows with t.
 _RESOLUTION = ROUNDINGS * 2.0**-54
+_DRIFT = 10  # times rtol: the error that a run may have gathered
 
 
 @inlined
@@ -75,7 +76,7 @@ def rank(values: Doubles, count: int, x: float) -> int:
 
 
 @inlined
-def _find(edges: Doubles, count: int, guess: int, s: float) -> int:
+def find(edges: Doubles, count: int, guess: int, s: float) -> int:
     """The piece, of ``count``, that holds ``s``; it is usually next to the guess."""
     if edges[guess] <= s:
         if guess + 1 >= count or s < edges[guess + 1]:
@@ -119,6 +120,7 @@ def _history(w: Workspace, component: int, s: float, flags: int) -> float:
             return fitted(w.fit_edges, w.fit_count, shifted(w.fit, component * FIT_TERMS), w.n, s)
     if flags & DERIVATIVE or s != w.history_at:
         w.history_at = math.nan if flags & DERIVATIVE else s
+        w.oldest = min(w.oldest, s)
         call(w.read_history, (s, flags & DERIVATIVE))
     return w.history[component]
 
@@ -134,13 +136,20 @@ def _held(w: Workspace, site: int, s: float, flags: int) -> float:
     return s
 
 
+@inner
+def _leeway(w: Workspace) -> float:
+    """How far the error in the state may carry a lookup past the present. Inner stages are only rough."""
+    rough = w.t < w.now < min(w.t + 0.99 * w.h, w.latest)
+    return _DRIFT * w.rtol * (w.now - w.t0) + (0.25 * w.h if rough else 0.0)
+
+
 @c_function(WORKSPACE, INT, INT, REAL, INT)
 def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> float:
     """One component at the time ``s``, or NaN with the reason in ``w.fault``."""
     if flags:
         if not math.isfinite(s):
             return math.nan
-        if s > w.now + resolution(w, w.now) + w.rtol * w.h:
+        if s > w.now + resolution(w, w.now) + w.rtol * w.h + (_leeway(w) if w.leeway else 0.0):
             w.fault, w.fault_time = FUTURE, s
             return math.nan
         w.reach = max(w.reach, w.now - s)
@@ -150,9 +159,11 @@ def lookup(w: Workspace, site: int, component: int, s: float, flags: int) -> flo
         if s >= w.now and not flags & (INTEGRATED | DERIVATIVE):
             return w.stage[component]
         w.overlap = 1
+        if flags == DERIVATIVE | MOVING and s > w.t:
+            w.vanishing = 1
         value = ahead(w, component, s, flags & DERIVATIVE)
     elif s >= w.edges[0]:
-        w.cursors[site] = i = _find(w.edges, w.count, w.cursors[site], s)
+        w.cursors[site] = i = find(w.edges, w.count, w.cursors[site], s)
         x = (s - w.edges[i]) * w.rates[i]
         if flags & DERIVATIVE:
             return slope(piece(w, i, component), w.width, x) * w.rates[i]
@@ -193,7 +204,7 @@ def sample(
     i = 0
     for k in range(size):
         i += int(i + 1 < count and times[k] >= edges[i + 1])
-        i = _find(edges, count, i, times[k])
+        i = find(edges, count, i, times[k])
         x = (min(max(times[k], edges[0]), edges[count]) - edges[i]) * rates[i]
         for j in range(n):
             c = shifted(pieces, (i * n + j) * width)

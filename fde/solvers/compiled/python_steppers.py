@@ -26,8 +26,12 @@ def solve_by(
 ) -> Solution:
     """Solve by one of `solve_dde`'s methods. ``given`` holds the options that it takes as they are."""
     handover = _Handover(model, options)
+    # Without stops of their own, these steppers take them for jumps.
+    lags = model.echoes if options.history.solution is None else []
+    stops = [model.history_stops(options.t0 - lag, options.t0) + lag for lag in lags]
+    ahead = np.concatenate([handover.stops, *stops])
     given = given | {
-        "jumps": [*options.jumps, *model.jumps],
+        "jumps": [*options.jumps, *model.jumps, *ahead[(ahead > options.t0) & (ahead < options.t1)]],
         "y0": options.y0,
         "nonnegative": options.nonnegative,
     }
@@ -53,6 +57,7 @@ class _Handover:
         self.callbacks = Callbacks(w)
         install(w, model, self.callbacks, options)
         w.stage, w.work, w.atol = np.zeros(w.n), np.zeros(w.n + len(model.signals)), options.atol
+        self.stops = w.stops
         w.lower = np.zeros(len(model.signals))
         w.lookup = w.delayed = self.callbacks.pointer(self._lookup, _INT, _INT, _INT, _REAL, _INT)
         if model.integrals:

@@ -30,8 +30,9 @@ from fde.solvers.compiled.workspace import (
 POINTS = 16
 LEAF = 16  # steps in the smallest block
 NODE = POINTS + 1  # a block's weights, and the integral of the absolute value
-# The columns of ``w.integrals``: three functions, a range of ``w.cuts``, and the leaves built so far.
-INTEGRAND, KERNEL, FACTOR, FIRST_CUT, END_CUT, BUILT, COLUMNS = range(7)
+# The columns of ``w.integrals``: three functions; where in ``w.cuts`` its lags start, where its dates start,
+# and where those end; and the leaves built so far.
+INTEGRAND, KERNEL, FACTOR, FIRST_CUT, FIRST_DATE, END_DATE, BUILT, COLUMNS = range(8)
 
 _RULE = rule(POINTS)
 NODES, WEIGHTS, _TO_SERIES, _BARYCENTRIC = _RULE.nodes, _RULE.weights, _RULE.coefficients, _RULE.barycentric
@@ -42,6 +43,8 @@ _STACK = 4 * _DEEPEST
 _POLL_EVERY = 2**14  # panels, which take some milliseconds
 _NEAR = 1e-6  # a part shorter than this, relative to its lag, cannot resolve a singularity at its end
 _ROUGH_ORDER = 4  # the range is cut at breaking points up to this order; bisection copes with the rest
+_UNDERFLOW = 1e-290  # below this, doubles lose their relative accuracy
+_UNEVEN = 40  # a part is at most so many times as long as any three steps in it, which may hold a pulse
 _FARTHEST = 1e150  # an integral that still grows at this lag diverges
 
 
@@ -90,7 +93,8 @@ def _remainder(w: Workspace, g: int, pole: float, offset: float) -> float:
     """The integral over the last ``offset`` next to a singularity, taken to be a power."""
     near, far = (pole + offset) - pole, (pole + 16 * offset) - pole
     inner, outer = call(g, (w, pole + near, w.work)), call(g, (w, pole + far, w.work))
-    power = 1 + math.log(outer / inner) / math.log(far / near) if outer / inner > 0 else 1.0
+    singular = abs(inner) > _UNDERFLOW and outer / inner > 0
+    power = 1 + math.log(outer / inner) / math.log(far / near) if singular else 1.0
     if power < 1e-3:
         w.fault = DIVERGENT
         return math.nan
@@ -108,7 +112,7 @@ def _adaptive(w: Workspace, row: Integers, a: float, b: float, scale: float) -> 
         if w.panels % _POLL_EVERY == 0:
             total += call(w.poll, ())  # NaN after Ctrl-C
         scale = max(scale, size)
-        allowed = max(0.1 * w.rtol, 1e-14) * scale
+        allowed = max(0.1 * w.rtol, 1e-14) * scale + _UNDERFLOW
         if error > allowed and panels < _MOST_PANELS and top < _DEEPEST and high - low > 1e-13 * abs(high):
             middle, reach = (low + high) / 2, high - low
             # Next to a singularity, bisection leaves the relative error as large as it was.
@@ -205,13 +209,25 @@ def _far(
 
 
 @inner
+def _even_since(w: Workspace, last: int, first: int) -> int:
+    """The earliest edge, down to ``first``, from which the steps up to edge ``last`` are of like length."""
+    shortest = math.inf
+    for edge in range(last - 3, first - 1, -1):
+        shortest = min(shortest, w.edges[edge + 3] - w.edges[edge])
+        if w.edges[last] - w.edges[edge] > _UNEVEN * shortest:
+            return edge + 1
+    return first
+
+
+@inner
 def _smooth_until(w: Workspace, origin: float, s: float, limit: float) -> float:
     """The lag, after ``s`` and at most ``limit``, up to which the past has no known feature."""
     u = origin - s - 2 * resolution(w, origin - s) - 2 * resolution(w, origin)
     if u > w.t0:
-        edge = rank(w.edges, w.count + 1, u) - 1
+        edge = last = rank(w.edges, w.count + 1, u) - 1
         # Stay clear of a block's end, so that a part is never so short that a singularity is just beyond it.
         edge = max(edge - 4 if s <= 0 else edge, 0) // LEAF * LEAF
+        edge = _even_since(w, min(last + 1, w.count), edge)
         limit = min(limit, origin - w.edges[edge]) if u > w.edges[0] else limit
     elif w.read_history:
         if u < w.fit_edges[0]:
@@ -252,10 +268,16 @@ def integrate(
             horizon = max(horizon, cuts[j])
     s, cut, total, mass = a, a, 0.0, 0.0
     # Beyond the kernel's horizon, windows double until what they add has died away.
-    window, window_mass, previous = a + max((horizon - a) / 2, 1e-3), 0.0, 0.0
+    window, window_mass, previous = a + max((horizon - a) / 2, 1e-3 * abs(horizon), 1e-100), 0.0, 0.0
     while s < b and not math.isnan(total):
         limit = min(b, max(window, 2 * (origin - w.t0)) if row[KERNEL] else window)
-        limit = _before(shifted(w.cuts, row[FIRST_CUT]), row[END_CUT] - row[FIRST_CUT], s, limit)
+        limit = _before(shifted(w.cuts, row[FIRST_CUT]), row[FIRST_DATE] - row[FIRST_CUT], s, limit)
+        dates = shifted(w.cuts, row[FIRST_DATE])
+        date = rank(
+            dates, row[END_DATE] - row[FIRST_DATE], w.now - s - 2 * resolution(w, abs(w.now) + abs(s))
+        )
+        if date and s < w.now - dates[date - 1] < limit:
+            limit = w.now - dates[date - 1]
         for j in range(cut_count):
             if s < cuts[j] < limit:
                 limit = cuts[j]

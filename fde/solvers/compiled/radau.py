@@ -16,6 +16,7 @@ import numpy as np
 from fde.numerics.jit import c_function, inner
 from fde.solvers.compiled.native import call, shifted
 from fde.solvers.compiled.past import ahead, evaluate, piece, place, polynomial, slope, tolerance, worse
+from fde.solvers.compiled.sight import clear_gauges
 from fde.solvers.compiled.workspace import WORKSPACE, Complexes, Doubles, Integers, Workspace
 
 STAGES = 5
@@ -180,6 +181,7 @@ def _newton(w: Workspace) -> int:
     _draft(w, z)
     before, enough = math.inf, max(_CONVERGED, 4e-15 / w.rtol)
     for iteration in range(1, _MOST_ITERATIONS + 1):
+        clear_gauges(w)
         for s in range(STAGES):
             for i in range(n):
                 y[i] = w.y[i] + z[s * n + i]

@@ -17,19 +17,26 @@ class Dense(Piecewise):
     """A `Piecewise` that keeps the arrays of a compiled run, uncopied, and evaluates them in compiled code.
 
     ``pieces`` has the shape (steps, components, terms), in powers of ``(t - edges[i]) * rates[i]``.
+    The edges are given as counted from ``origin``, which keeps their digits.
     """
 
-    def __init__(self, edges: Doubles, rates: Doubles, pieces: Doubles, floor: Doubles | None) -> None:
+    def __init__(
+        self, edges: Doubles, rates: Doubles, pieces: Doubles, floor: Doubles | None, origin: float = 0.0
+    ) -> None:
         self.edges, self.rates, self.pieces, self.floor = edges, rates, np.ascontiguousarray(pieces), floor
+        self._origin, self._since = origin, edges
+        if origin:
+            self.edges = edges + origin
 
     @classmethod
-    def of(cls, w: Workspace) -> "Dense":
+    def of(cls, w: Workspace, origin: float = 0.0) -> "Dense":
         """A view of the steps taken so far, or of the starting point if there are none."""
         count = max(w.count, 1)
         if not w.count:
             w.pieces[0], w.rates[0], w.edges[1] = 0, 1, w.t
             w.pieces[0, :, 0] = w.y
-        return cls(w.edges[: count + 1], w.rates[:count], w.pieces[:count], w.floors if w.bounded else None)
+        floor = w.floors if w.bounded else None
+        return cls(w.edges[: count + 1], w.rates[:count], w.pieces[:count], floor, origin)
 
     @cached_property
     def lengths(self) -> Doubles:  # type: ignore[override]
@@ -50,12 +57,12 @@ class Dense(Piecewise):
 
     def select(self, components: slice | Sequence[int]) -> "Dense":
         floor = None if self.floor is None else self.floor[components]
-        return Dense(self.edges, self.rates, self.pieces[:, components], floor)
+        return Dense(self._since, self.rates, self.pieces[:, components], floor, self._origin)
 
     def _sample(self, x: ArrayLike, derivative: bool) -> Doubles:
-        times = np.asarray(x, float, order="C")
+        times = np.asarray(np.subtract(x, self._origin) if self._origin else x, float, order="C")
         out = np.empty((self.pieces.shape[1], *times.shape))
-        arrays = self.edges.ctypes.data, self.rates.ctypes.data, self.pieces.ctypes.data
+        arrays = self._since.ctypes.data, self.rates.ctypes.data, self.pieces.ctypes.data
         sample.call(*arrays, *self.pieces.shape, times.ctypes.data, times.size, derivative, out.ctypes.data)
         return out
 
@@ -75,7 +82,7 @@ def rearrange(w: Workspace, capacity: int, width: int, dropped: int = 0) -> None
     w.edges, w.rates, w.pieces = edges, rates, pieces
     w.count, w.capacity, w.width = count, capacity, width
     if dropped:
-        w.sites[:] = 0
+        w.sites[:] = w.echo_cursors[:] = 0
     if w.integrate:
         w.tree = np.empty((len(w.integrals), 2 * (capacity // LEAF), NODE))
         w.integrals[:, BUILT] = 0

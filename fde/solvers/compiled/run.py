@@ -3,11 +3,14 @@
 import math
 import time
 import warnings
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from fde import inputs
-from fde.errors import AccuracyWarning
+from fde.errors import AccuracyWarning, ModelError
 from fde.solvers.compiled import breaks, loop, past
 from fde.solvers.compiled import workspace as codes
 from fde.solvers.compiled.callbacks import Callbacks
@@ -21,6 +24,7 @@ from fde.solvers.compiled.watcher import Forgotten, Watcher
 from fde.solvers.compiled.workspace import Doubles, Workspace
 from fde.solvers.events import Events
 from fde.solvers.failures import Stuck, affordable, stopped
+from fde.solvers.history import History
 from fde.solvers.options import Options
 from fde.solvers.outputs import Outputs
 from fde.solvers.solution import Solution
@@ -30,6 +34,10 @@ _SLICE = 0.05  # seconds in compiled code between chances for Ctrl-C; it does no
 _REVIEW, _MOST_STEPS = 2_000_000, 1e11  # how often the pace is checked, and the most steps it may imply
 _ROOM = 2**17  # the most steps times components reserved on the strength of the pace so far
 _FIRST_PATIENCE, _PATIENCE = 8, 20  # unsuited steps before the first change of stepper, and before others
+# Where a neutral delay vanishes, the slope of an interpolant of higher degree amplifies its own errors.
+_FOR_VANISHING = "dopri5"
+_NOMINAL_STEP = 1e-6  # of the span: it sets the leeway of lookups until a first step is chosen
+_FURTHER = 0.1  # of its reach: how much more of the history a second run is prepared to read
 _CAUSES = {
     codes.TOO_SMALL: "the step size fell to rounding level; the solution may blow up there",
     codes.NOT_FINITE: "the model gives NaN or infinity{where}; look for a root or logarithm of a negative "
@@ -38,28 +46,65 @@ _CAUSES = {
     codes.SLIDING: "the solution ceases to exist there: the model jumps, through a condition or a delayed "
     "value, and on each side drives it back to the other. Smooth the jump, with tanh for instance",
     codes.DIVERGENT: "an integral diverges",
+    codes.UNSETTLED: "a neutral delay vanishes there, and the delayed derivative weighs as much as "
+    "the present one or more, so the equation has no unique solution",
 }
 
 
-def solve(model: CompiledModel, options: Options, method: str) -> Solution:
+class _Vanishing(Exception):
+    """A neutral delay has turned out shorter than a step, with a stepper that was not chosen for that."""
+
+
+class Origin(NamedTuple):
+    """The user's time at which a run's own is zero, and the history in the user's time."""
+
+    time: float
+    history: History
+
+
+def solve(model: CompiledModel, options: Options, method: str, origin: Origin | None = None) -> Solution:
     """Solve by one of `STEPPERS`, or "auto"."""
     forgets = not options.dense_output and options.t_eval is not None
-    try:
-        return _Run(model, options, method, forgets).run()
-    except Forgotten:  # a delay grew faster than was allowed for
-        return _Run(model, options, method, False).run()
+    oldest = options.t0 - max(model.echoes, default=0.0)
+    while True:
+        run = _Run(model, options, method, forgets, oldest, origin or Origin(0.0, options.history))
+        try:
+            solution = run.run()
+        except Forgotten:  # a delay grew faster than was allowed for
+            forgets = False
+            continue
+        except _Vanishing:
+            method = _FOR_VANISHING
+            continue
+        # A varying delay may have gone back to a part of the history that was not searched.
+        oldest = run.w.oldest
+        if not (model.signals and oldest < run.oldest):
+            return solution
+        if not (model.search_history(oldest) or model.history_stops(oldest, run.oldest).size):
+            return solution
+        oldest -= _FURTHER * (options.t0 - oldest)
 
 
 class _Run:
-    def __init__(self, model: CompiledModel, options: Options, method: str, forgets: bool) -> None:
-        self.model, self.options, self.forgets = model, options, forgets
+    def __init__(
+        self,
+        model: CompiledModel,
+        options: Options,
+        method: str,
+        forgets: bool,
+        oldest: float,
+        origin: Origin,
+    ) -> None:
+        self.origin = origin
+        self.model, self.options, self.forgets, self.oldest = model, options, forgets, oldest
         self.w = w = Workspace()
         self.callbacks = Callbacks(w)
         install(w, model, self.callbacks, options)
         neutral = [delay for delay, gain in zip(model.delays, model.smoothing, strict=True) if not gain]
         self._set_up(min([options.max_step, *neutral]))
-        connect(w, options.history, self.callbacks)
+        connect(w, options.history, self.callbacks, model)
         self.used: list[str] = []
+        self.automatic = method == "auto"
         self.nonstiff = (
             "dopri5" if options.rtol > _LOOSE_RTOL and not (neutral or model.integrals) else "dopri8"
         )
@@ -75,7 +120,7 @@ class _Run:
         w.t = w.t0 = options.t0
         w.t1, w.max_step, w.h_next = options.t1, max_step, options.first_step or 0.0
         w.y, w.f, w.y_new, w.f_new = np.zeros((4, w.n))
-        w.y[:], w.work, w.atol_given = options.y0, np.empty(WORK_ROWS * w.n), np.maximum(options.atol, 1e-300)
+        w.y[:], w.work, w.oldest = options.y0, np.empty(WORK_ROWS * w.n), w.t0
         w.atol = w.atol_given.copy()  # the stiff stepper tightens it, for the rest of the run
         w.floors, w.bounded, w.kinked = options.floor, int(options.nonnegative.any()), 1
         w.lookup, w.delayed, w.restart = past.lookup.address, past.delayed.address, breaks.restart.address
@@ -84,6 +129,14 @@ class _Run:
             w.slopes, w.clipped = past.bounded_rhs.address, np.empty(w.n)
         w.crossing = breaks.crossing.address if model.signals else 0
         w.shortest = min((delay for delay in model.delays if delay > 0), default=math.inf)
+        if model.state_dependent:
+            w.leeway, w.h = 1, _NOMINAL_STEP * (w.t1 - w.t0)
+        if (True, 0) in model.signals:  # a vanishing neutral delay needs a guess, which picks among solutions
+            with suppress(ModelError):
+                w.f[:] = options.history.derivative(w.t0)
+        echoes = model.echoes
+        w.echoes, w.echo_count = np.array(echoes), len(echoes)
+        w.echo_cursors = np.zeros(len(echoes), np.int64)
 
     def _choose(self, method: str) -> None:
         w, stepper = self.w, STEPPERS[method]
@@ -121,9 +174,17 @@ class _Run:
                     if stop < w.t1:
                         self._jump(self.options.after_impulse(stop, w.y))
         except (Stuck, MemoryError) as problem:
-            raise stopped(problem, w.t, w.t - w.t0 > inputs.slack(w.t0, w.t0), self._solution) from None
+            begun = w.t - w.t0 > inputs.slack(w.t0, w.t0)
+            raise stopped(problem, w.t + self.origin.time, begun, self._solution) from None
         if w.inexact < math.inf:
-            message = f"from t = {w.inexact:g} an integral missed its tolerance; its integrand is too rough"
+            since = w.inexact + self.origin.time
+            message = f"from t = {since:g} an integral missed its tolerance; its integrand is too rough"
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        if w.vanishing and self.method != _FOR_VANISHING:
+            message = (
+                f"a neutral delay is shorter than a step, and then {self.method!r} may miss the tolerance; "
+                f"use method={_FOR_VANISHING!r}"
+            )
             warnings.warn(message, AccuracyWarning, stacklevel=4)
         if not self.watcher.convolution.accurate:
             warnings.warn("past.integral missed its tolerance in an event", AccuracyWarning, stacklevel=4)
@@ -131,10 +192,17 @@ class _Run:
 
     def _schedule(self) -> None:
         w, model, options, order = self.w, self.model, self.options, STEPPERS[self.method].order
+        if w.read_history:
+            model.search_history(self.oldest)
         schedule(w, model, options.seeds(model.jumps), order)
-        # A varying delay can be caught at a jump in the history, and then the solution may cease to exist.
-        if model.signals and w.read_history and options.history.search(earliest_lookup(w, self.callbacks)):
-            schedule(w, model, options.seeds(model.jumps), order)
+        if not w.read_history:
+            return
+        if model.signals:
+            self.oldest = min(self.oldest, earliest_lookup(w, self.callbacks))
+            if model.search_history(self.oldest):
+                schedule(w, model, options.seeds(model.jumps), order)
+        w.history_stops = stops = model.history_stops(self.oldest, w.t0)
+        w.history_stop_count = stops.size
 
     def _march(self, stop: float) -> bool:
         """Go on to ``stop``. False means that an event ended the run."""
@@ -145,6 +213,11 @@ class _Run:
                 w.budget = 1
             steps, began = w.steps, time.perf_counter()
             status = int(self.callbacks.enter(loop.advance.call))
+            if w.vanishing and self.automatic and (self.method != _FOR_VANISHING or status == codes.SWITCH):
+                if self.method != _FOR_VANISHING:
+                    raise _Vanishing
+                w.patience = 0
+                continue
             if watching and w.steps > steps and not self._notice_events():
                 return False
             if status == codes.ARRIVED:
@@ -177,11 +250,15 @@ class _Run:
         stages = np.vstack([w.f, w.work.reshape(-1, w.n)[1 : STEPPERS[self.method].slopes]])
         bad = np.flatnonzero(~np.isfinite(stages))
         where = f" in the equation for {self.model.names[bad[0] % w.n]}" if bad.size else ""
-        return Stuck(_CAUSES[status].format(where=where, ahead=w.fault_time), status == codes.FUTURE)
+        ahead = w.fault_time + self.origin.time
+        return Stuck(_CAUSES[status].format(where=where, ahead=ahead), status == codes.FUTURE)
 
     def _notice_events(self) -> bool:
         w, events = self.w, self.events
-        end, acting = events.advance(float(w.edges[w.count - 1]), w.t)
+        for start, until in pairwise(self.watcher.stretches(float(w.edges[w.count - 1]), w.t)):
+            end, acting = events.advance(start, until)
+            if acting:
+                break
         if acting and end < w.t:
             w.y[:] = self.watcher.at(end)
             w.t = w.edges[w.count] = end
@@ -238,7 +315,13 @@ class _Run:
         t, y = self._path() if options.t_eval is None else self.outputs.finish(dense, w.t)
         t_events, y_events = self.events.recorded()
         stats = {"method": self.method, "methods": self.used, "steps": w.steps, "rejected": w.rejected}
-        marks = zip(w.marks[: w.mark_count].tolist(), w.mark_orders[: w.mark_count].tolist(), strict=True)
+        origin, history = self.origin
+        if origin:
+            t, dense = t + origin, Dense.of(w, origin)
+            t_events = t_events and [times + origin for times in t_events]
+        marks = zip(
+            (w.marks[: w.mark_count] + origin).tolist(), w.mark_orders[: w.mark_count].tolist(), strict=True
+        )
         return Solution(
             t,
             y,
@@ -247,7 +330,7 @@ class _Run:
             y_events=y_events,
             stats=stats | {"nfev": w.evaluations},
             names=self.model.names,
-            span=(w.t0, w.t),
-            history=options.history,
+            span=(w.t0 + origin, w.t + origin),
+            history=history,
             breaks=dict(marks),
         )

@@ -49,7 +49,8 @@ def schedule(w: Workspace, model: CompiledModel, seeds: Mapping[float, int], ord
     w.cursors = w.sites[model.sites :]
     if count:
         w.moving, w.signal_orders = np.transpose(model.signals)
-        w.signals, w.regions = np.zeros(count), np.zeros(count, np.int64)
+        w.signals, w.signals_before, w.signals_after = np.zeros((3, count))
+        w.signals_seen, w.regions = np.zeros(2 * count), np.zeros(count, np.int64)
         w.lower, w.upper = np.full((2, count), np.nan)
 
 

@@ -5,7 +5,7 @@
 - It returns its error in units of `past.tolerance`, over the whole step, or NaN if the model gave that.
 - It sets ``w.y_new``, ``w.f_new`` and ``w.stiffness``, and leaves ``w.y`` and ``w.f`` alone.
 - It writes its interpolant as piece number ``w.count``, with its rate, and sets ``w.drafted``. It may leave
-  that out if the step has failed and there are no signals to watch.
+  that out if the step has failed, could be shorter, and there are no signals to watch.
 - It evaluates the model by `past.evaluate`. If that sets ``w.overlap``, a lookup has read the draft or a
   guess, and the stepper must iterate until the two agree.
 """

@@ -1,7 +1,7 @@
 """A compiled run as the user's event functions see it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from fde.solvers.past import Kernel, OfState, Past
 
 class Forgotten(Exception):
     """The run needs a part of the past that it has dropped."""
+
+
+@runtime_checkable
+class Parted(Protocol):
+    """An event that can tell where to look for its crossings."""
+
+    def partings(self, start: float, end: float, read: Callable[[Doubles, bool], Doubles]) -> Doubles:
+        """Times in a step that part its crossings. ``read`` gives the state, or its derivative, at times."""
 
 
 class _Steps:
@@ -36,6 +44,20 @@ class Watcher:
     def __init__(self, w: Workspace, options: Options) -> None:
         self._w, self._history, self._now, self._y = w, options.history, w.t, options.y0
         self.convolution = Convolution(_Steps(w), options)
+        calls: list[object] = [event.call for event in options.events or ()]
+        self._parted = [call for call in calls if isinstance(call, Parted)]
+
+    def stretches(self, start: float, end: float) -> list[float]:
+        """The edges of parts of a step, in each of which no formula among the events changes sign twice."""
+        inner = {t for event in self._parted for t in event.partings(start, end, self._read).tolist()}
+        return [start, *sorted(t for t in inner if start < t < end), end]
+
+    def _read(self, times: Doubles, derivative: bool) -> Doubles:
+        dense, early = Dense.of(self._w), times < self._w.t0
+        values = dense.derivative(times) if derivative else dense(times)
+        if early.any():
+            values[:, early] = self._history.many(times[early], derivative)
+        return values
 
     def resolution(self, t: float) -> float:
         return resolution(t, self._w.time_scale)

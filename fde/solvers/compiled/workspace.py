@@ -14,8 +14,8 @@ Complexes = NDArray[np.complex128]
 INT, REAL, POINTER = types.int64, types.float64, types.CPointer(types.float64)
 
 # Why the main loop returned, or why an evaluation failed.
-RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT = range(9)
-FORGOTTEN, RAISED = 9, 10  # from here on, a shorter step is no cure
+RUNNING, ARRIVED, FULL, SWITCH, TOO_SMALL, NOT_FINITE, FUTURE, SLIDING, DIVERGENT, UNSETTLED = range(10)
+FORGOTTEN, RAISED = 10, 11  # from here on, a shorter step is no cure
 # Flags of a lookup: of the derivative; with a delay that varies; inside an integral.
 DERIVATIVE, MOVING, INTEGRATED = 1, 2, 4
 # The order of a point that is no breaking point.
@@ -35,6 +35,7 @@ class Workspace(ctypes.Structure):
     table_starts: Integers  # the first piece of each function's table; each has one more edge than pieces
     table_edges: Doubles
     table_powers: Doubles
+    table_in_time: Integers  # whether each table is by time, and not by the function's own argument
     untabulated: int
     now: float  # the time and state at which the model is being evaluated
     stage: Doubles
@@ -61,6 +62,8 @@ class Workspace(ctypes.Structure):
     latest: float
     drafted: int  # whether piece number `count` holds a guess at this step
     overlap: int  # whether a lookup fell inside this step
+    vanishing: int  # whether that has ever happened to a derivative with a varying delay
+    leeway: int  # whether the time of some lookup depends on the state, and shares its error
     fault: int
     fault_time: float
 
@@ -79,10 +82,22 @@ class Workspace(ctypes.Structure):
     h_next: float
     last_error: float
     suspect: float  # until this time there may be an undeclared jump
+    forced: int  # the recent steps that crossed one, with whatever error
     time_scale: float
     steps: int
     rejected: int
     evaluations: int
+
+    # What a step must not pass over.
+    stops: Doubles  # rising, and ending with infinity
+    stops_passed: int
+    history_stops: Doubles
+    history_stop_count: int
+    echoes: Doubles  # the lags at which a pulse comes back: constant delays, and the peaks of kernels
+    echo_cursors: Integers
+    echo_count: int
+    gauges: Doubles  # the least and the greatest value of each in this step
+    gauge_count: int
 
     # The stepper's coefficients and room.
     degree: int
@@ -119,6 +134,7 @@ class Workspace(ctypes.Structure):
     read_history: int  # fills `history`; 0 if that is constant
     history: Doubles
     history_at: float
+    oldest: float  # the earliest time that a delay has read
     extend: int  # makes the fit, which integrals read, reach further back
     fit_count: int
     fit_edges: Doubles
@@ -147,6 +163,9 @@ class Workspace(ctypes.Structure):
     moving: Integers
     signal_orders: Integers
     signals: Doubles
+    signals_before: Doubles  # at the start of the step
+    signals_after: Doubles  # at its end, or just before a crossing
+    signals_seen: Doubles  # at the last two samples
     lower: Doubles  # each is expected to stay in [lower, upper)
     upper: Doubles
     regions: Integers  # for a moving lookup, the number of marks at or before its argument
