@@ -4,6 +4,7 @@ import ctypes
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class CompiledModel:
     history_stops: Callable[[float, float], Doubles]  # the same for the history, between two times
     search_history: Callable[[float], bool]  # adds to its breaks back to a time, and tells if any are new
 
-    @property
+    @cached_property
     def echoes(self) -> list[float]:
         """The lags at which a pulse comes back."""
         peaks = (lag for integral in self.integrals for lag in integral.peaks.tolist())
@@ -106,7 +107,8 @@ def install(w: Workspace, model: CompiledModel, callbacks: Callbacks, options: O
         w.table_edges, w.table_powers = np.concatenate(edges), np.concatenate(powers)
         w.external = external.address
         w.untabulated = callbacks.pointer(evaluate, ctypes.c_int64, ctypes.POINTER(ctypes.c_double))
-    w.stops = np.sort(np.concatenate(stops))
+    w.stops = np.concatenate(stops)
+    w.stops.sort()
 
 
 def _table(outside: Outside, edges: Doubles, options: Options) -> tuple[Doubles, Doubles]:

@@ -36,6 +36,7 @@ _ROOM = 2**17  # the most steps times components reserved on the strength of the
 _FIRST_PATIENCE, _PATIENCE = 8, 20  # unsuited steps before the first change of stepper, and before others
 # Where a neutral delay vanishes, the slope of an interpolant of higher degree amplifies its own errors.
 _FOR_VANISHING = "dopri5"
+_THRASHING = 300  # rejected steps, which show that this has happened
 _NOMINAL_STEP = 1e-6  # of the span: it sets the leeway of lookups until a first step is chosen
 _FURTHER = 0.1  # of its reach: how much more of the history a second run is prepared to read
 _CAUSES = {
@@ -180,7 +181,7 @@ class _Run:
             since = w.inexact + self.origin.time
             message = f"from t = {since:g} an integral missed its tolerance; its integrand is too rough"
             warnings.warn(message, AccuracyWarning, stacklevel=4)
-        if w.vanishing and self.method != _FOR_VANISHING:
+        if w.vanishing and self.method != _FOR_VANISHING and w.rejected > _THRASHING:
             message = (
                 f"a neutral delay is shorter than a step, and then {self.method!r} may miss the tolerance; "
                 f"use method={_FOR_VANISHING!r}"
