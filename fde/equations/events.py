@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
-from fde.equations.compile.gauges import every_gauge
+from fde.equations.gauges import every_gauge
 from fde.errors import ModelError
 from fde.formulas import TIME, switches, vectorized
 from fde.formulas.lags import read_by

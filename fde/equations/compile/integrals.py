@@ -6,7 +6,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
-from fde.equations.compile.gauges import every_gauge
+from fde.equations.gauges import every_gauge
 from fde.errors import NotReducible
 from fde.formulas import TIME, External, switches
 from fde.formulas.algebra import linear, separate

@@ -9,8 +9,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fde.equations.compile.codegen import Function, Module, literal
-from fde.equations.compile.gauges import gauges_of, gauges_of_sum
 from fde.equations.compile.integrals import Prepared, only, prepared, root
+from fde.equations.gauges import gauges_of, gauges_of_sum
 from fde.errors import ModelError
 from fde.formulas import TIME, External, Table, as_piecewise, expand_tables, switches
 from fde.formulas.lags import read_by
