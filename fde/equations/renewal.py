@@ -88,6 +88,8 @@ class Renewal(Equations):
 
     def _start(self, history: Any, y0: ByName | None) -> tuple[Any, dict[str, float] | None]:
         """The history, with any unknown that needs only a first value; and those values by name."""
+        if y0 is None and not self._differential:
+            return history, None
         rates = [name for name in self.names if name in self._differential]
         if y0 is None:
             given = {}

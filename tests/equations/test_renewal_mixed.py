@@ -57,6 +57,12 @@ def test_a_second_derivative(route):
     np.testing.assert_allclose(sol(5), [math.cos(5), -math.sin(5), math.cos(5)], rtol=1e-7)
 
 
+def test_a_sliding_mode_is_named():
+    with pytest.raises(fde.SolverError, match="back and forth") as caught:
+        fde.Renewal({"S'": "b", "b": "-sign(S)"}).solve((0, 2), y0=1)
+    assert caught.value.time == pytest.approx(1, abs=1e-5)
+
+
 def test_a_tiny_seed_grows():
     sol = fde.Renewal({"S'": "b*(1 - S)", "b": "S"}).solve((0, 1000), y0=1e-20)
     assert sol(20 * math.log(10))[0] == pytest.approx(0.5, rel=1e-5)

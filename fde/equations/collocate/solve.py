@@ -248,7 +248,8 @@ def solve_renewal(
     setting.read(t0, *split.rights)
     functionals = [term.functional(setting) for term in split.terms]
     orders = _breaking_points(split, setting)
-    optional = [t for t, order in orders.items() if order > 1] if len({*setting.lags}) > _FEW_LAGS else []
+    many = len({*setting.lags}) > _FEW_LAGS or options.history.solution is not None  # each restart adds some
+    optional = [t for t, order in orders.items() if order > 1 and many]
     stops = distinct([*orders.keys() - optional], t0, t1)[1:]
     rates = [i for i, name in enumerate(equations) if name in differential]
     equation = Equation(

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from fde.equations.marks import marks
 from fde.equations.reduce.added import ReducedEquations, integral_of
 from fde.equations.reduce.drift import Check, solve_in_stretches
 from fde.equations.stepping import model_of, step_through
@@ -98,8 +99,11 @@ class _ReducedRun:
         self.start = self._corrected(options.t0, first, options.history.many, self._history_mesh, False)
 
     def _history_mesh(self, oldest: float) -> Array:
-        self.options.history.search(oldest)
-        return np.append(self.options.history.mesh(oldest), [*self.options.seeds()])
+        history = self.options.history
+        history.search(oldest)
+        formulas = tuple(getattr(history.function, "formulas", ())) if oldest < history.t0 else ()
+        shown = [search(formulas, TIME, oldest, history.t0) for search in (marks, breaks)]
+        return np.concatenate([history.mesh(oldest), [*self.options.seeds()], *shown])
 
     def _padded(self, own: Array, added: ArrayLike = 0.0) -> Array:
         return np.append(own, np.full(len(self.names) - self.own, added))

@@ -14,6 +14,7 @@ Source = Callable[[Array, Array], tuple[Array, Array]]
 
 _MERGE_EVERY = 8  # steps, so that the search for panels to merge costs little
 _FADED = 1e-3  # g is resolved relative to no less than this share of its largest value so far
+_HARMLESS = 0.01  # an error below this share of the tolerance shortens no step
 _BRIEF = 1e-2  # a value that lasts for less than this share of the longest lag counts in proportion
 
 
@@ -93,7 +94,7 @@ class Convolution:
         values, slopes = self.source(times[:ORDER], x[:, :ORDER])
         return self.known + self.weights @ values, self.weights[:, None, :] * slopes
 
-    def roughness(self, times: Array, x: Array) -> float:
+    def roughness(self, times: Array, x: Array, rtol: float) -> float:
         if self.linear:
             self.trial = self.source(times[:ORDER], x[:, :ORDER])[0]
             return 0.0
@@ -101,10 +102,10 @@ class Convolution:
         self.trial, width = values[:ORDER], self.end - self.edges[-1]
         defect = PROBE_WEIGHT * (values[ORDER:] - self.trial @ self.extend[:, ORDER:])
         error = np.abs(np.append(self.trial @ TAIL, defect)).max() - rounding(values, self.end, width)
-        if self.gross and error > 0:
-            error -= ROUNDING * max(self.gross(times, x).max(), np.abs(slopes * x).max())
         size = max(np.abs(values).max(), _FADED * self.size, UNDERFLOW)
-        return float(max(error, 0) / size)
+        if self.gross and error > _HARMLESS * rtol * size:
+            error -= ROUNDING * max(self.gross(times, x).max(), np.abs(slopes * x).max())
+        return float(max(error, 0) / size / rtol)
 
     def accept(self) -> None:
         lasting = min((self.end - self.edges[-1]) / (_BRIEF * self.mesh[-1]), 1)
@@ -151,7 +152,7 @@ class Recomputed:
             self.known = self.function(times, x, -np.inf, self.start)
         return self.known + self.function(times, x, self.start, np.inf), None
 
-    def roughness(self, times: Array, x: Array) -> float:
+    def roughness(self, times: Array, x: Array, rtol: float) -> float:
         return 0.0
 
     def accept(self) -> None:

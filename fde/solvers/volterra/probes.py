@@ -42,18 +42,22 @@ class Probes:
     blurs: Array
     moments: Sequence[Callable[[Array], Array]] = ()
 
+    def __post_init__(self) -> None:
+        self._longest = float(self.lags.max(initial=-np.inf))
+
     def __call__(self, start: float, end: float, steps: Array) -> Array:
         """In rising order. ``steps`` are the edges of the steps so far."""
         widest, found = SEEN * (end - start), []
         if self.marks.size:
             found.append(_narrow(self.marks, np.array([start]), np.array([end]), widest)[0])
         for edges in (self.earlier, steps):
-            if self.lags.size and edges[-1] > start - self.lags.max():
+            recalled = edges[max(edges.searchsorted(start - self._longest) - 1, 0) :]
+            if recalled.size > 1 and (recalled[1:] - recalled[:-1]).min() < widest:
                 found.append(self._echoes(edges, start, end))
             found += [_read_at(moment, edges, start, end) for moment in self.moments]
-        times = np.concatenate(found) if found else np.empty(0)
-        if not times.size:
-            return times
+        if not found:
+            return np.empty(0)
+        times = np.concatenate(found)
         margin = resolution(start, end)  # rounding must not put a probe beyond a jump on an edge
         return np.unique(times[(times > start + margin) & (times < end - margin)])
 

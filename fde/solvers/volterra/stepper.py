@@ -33,6 +33,8 @@ _ITERATIONS = 40  # of Newton's method, which is a fixed-point iteration for a f
 _CONVERGED = 0.01  # a correction of this share of the tolerance ends it
 _MOST_STEPS = 200_000  # besides those that the breaks and max_step ask for
 _PATIENCE = 4  # steps that heed the optional breaks after a first failure; each failure doubles it
+# One jump is passed in some 50 steps. So many within this share of the run mean that jumps never end.
+_STALL_STEPS, _STALL = 1_000, 1e-7
 _MOST_PROBES = 256  # a step that would need more is shortened
 _SMALL = 1e-6  # atol is at most this share of an unknown's size, or rtol of it
 _UNSEEN = 0.1  # the largest share of a step that lies between two nodes
@@ -106,8 +108,8 @@ class Functional(Protocol):
     def evaluate(self, times: Array, x: Array) -> tuple[Array, Array | None]:
         """Its values, and if known their derivatives by the unknowns, of shape (points, size, nodes)."""
 
-    def roughness(self, times: Array, x: Array) -> float:
-        """How badly the step resolves the integrand, relative to its size."""
+    def roughness(self, times: Array, x: Array, rtol: float) -> float:
+        """How badly the step resolves the integrand, relative to ``rtol`` of its size."""
 
     def accept(self) -> None:
         """Add the step to what is remembered."""
@@ -133,7 +135,7 @@ class Stepper:
 
     def __init__(self, equation: Equation, past: Past, rtol: float, atol: Array | float) -> None:
         self.equation, self.past, self.rtol, self.atol = equation, past, rtol, atol
-        self.rejected = 0
+        self.rejected = self._counted = 0
         self.error = self.mean_error = 0.0
         self._own = np.einsum("ij,kp->ipjk", np.eye(past.size), EXTEND)
 
@@ -186,6 +188,7 @@ class Stepper:
                     raise SolverError(f"the solution blows up at t = {end:.9g}", time=t)
                 if self.past.steps > most:
                     raise SolverError(_TOO_MANY.format(self.past.steps, t), time=t)
+                self._require_progress(t, span)
                 self.past.propose(end, x[:, :ORDER])
                 self.past.accept()
                 for functional in self.equation.functionals:
@@ -198,6 +201,15 @@ class Stepper:
                 heeded = max(heeded - 1, 0)
                 if progress:
                     progress((t - start) / span)
+
+    def _require_progress(self, t: float, span: float) -> None:
+        """Raise if many steps, with as many failures, have got nowhere."""
+        steps = self.past.steps
+        if steps % _STALL_STEPS:
+            return
+        failures, self._counted = self.rejected - self._counted, self.rejected
+        if failures > _STALL_STEPS / 2 and t - self.past.edges[max(steps - _STALL_STEPS, 0)] < _STALL * span:
+            raise SolverError(_CHATTERS.format(t), time=t)
 
     def _probed(self, start: float, end: float) -> tuple[float, Points]:
         """The end of a trial step, which is earlier if it would need too many probes, and its points."""
@@ -245,7 +257,7 @@ class Stepper:
                 error = np.maximum(error - rounding(x, end, width), 0)
                 excess = float((error / allowed).max())
                 for functional in functionals:
-                    excess = max(excess, functional.roughness(times, x) / self.rtol)
+                    excess = max(excess, functional.roughness(times, x, self.rtol))
                 return x, math.inf if math.isnan(excess) else excess, float((error / scale).max())
             before = moved
         return x, math.inf, math.inf
@@ -278,6 +290,10 @@ def _integral(width: float, stiffness: float, points: Points) -> Array:
 _TOO_MANY = (
     "{:,} steps reach only t = {:.9g}: the solution changes too fast for so long a run, or switches back and "
     "forth; continue from the part computed, or loosen the tolerance"
+)
+_CHATTERS = (
+    "the right side switches back and forth at t = {:.9g}, so no solution leaves the switch; "
+    "smooth the jump, as with tanh"
 )
 _STUCK = (
     "the equation cannot be solved past t = {:.9g}: its right side is NaN or infinite there, "
