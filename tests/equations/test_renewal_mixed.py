@@ -57,7 +57,8 @@ def test_a_second_derivative(route):
     np.testing.assert_allclose(sol(5), [math.cos(5), -math.sin(5), math.cos(5)], rtol=1e-7)
 
 
-def test_a_sliding_mode_is_named():
+def test_a_sliding_mode_is_named(monkeypatch):
+    monkeypatch.setattr("fde.solvers.volterra.stepper._STALL_STEPS", 60)  # to be brief
     with pytest.raises(fde.SolverError, match="back and forth") as caught:
         fde.Renewal({"S'": "b", "b": "-sign(S)"}).solve((0, 2), y0=1)
     assert caught.value.time == pytest.approx(1, abs=1e-5)
