@@ -2,6 +2,7 @@
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pytest
 import sympy as sp
 
@@ -144,3 +145,15 @@ def test_growth_bound():
     assert Population(0.5, 0.3, DECAY, "0.4*exp(-2*a)").growth_bound().total(3) == pytest.approx(
         2 * np.exp(0.6) - 1
     )
+
+
+def test_a_table_of_one_sex_is_not_taken_for_both():
+    women = pd.DataFrame({"age": [0, 1, 2], "female": [0.1, 0.2, 0.3]})
+    people, deaths = (
+        fde.read_table(women.assign(female=1000), "population"),
+        fde.read_table(women, "mortality"),
+    )
+    with pytest.raises(fde.ModelError, match="holds only females"):
+        Population(initial=people, sex_ratio=1.05)
+    with pytest.warns(UserWarning, match="females alone serves for the males"):
+        Population(mortality=deaths, sex_ratio=1.05)

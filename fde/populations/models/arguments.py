@@ -1,5 +1,6 @@
 """Reading the arguments that several population classes share."""
 
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias
 import sympy as sp
 
 from fde.errors import ModelError, suggestion
-from fde.formulas import AGE, TIME, Parameters, Params, Rate, formula, names_in
+from fde.formulas import AGE, TIME, Parameters, Params, Rate, Table, formula, names_in
 from fde.inputs import mapping, require_known
 from fde.populations.checks import check_lag
 from fde.populations.structure import ONE, VARIABLES, Structure, Total
@@ -52,6 +53,10 @@ def by_sex(
     own: Collection[str] = (),
 ) -> dict[str, sp.Expr]:
     """One formula for both sexes, or a dict with one for each."""
+    for sex in SEXES:
+        given = value.get(sex) if isinstance(value, Mapping) else value
+        if isinstance(given, Table) and given.sex not in (None, sex):
+            warnings.warn(f"{what}: a table of {given.sex}s alone serves for the {sex}s", stacklevel=4)
     if not isinstance(value, Mapping):
         return dict.fromkeys(SEXES, read(value, what, variables, signed=signed, own=own))
     require_known(value, SEXES, f"{what}: unknown sex")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import sympy as sp
 
 from fde.errors import ModelError
-from fde.formulas import Params, Rate
+from fde.formulas import Params, Rate, Table
 from fde.populations.models.arguments import (
     SEXES,
     RateBySex,
@@ -167,6 +167,11 @@ class _Sexes:
         shares: Mapping[str, sp.Expr] | None = None,
     ) -> dict[str, sp.Expr]:
         """A number of people for each sex. One that is given for both is split: by ``shares``, or evenly."""
+        if len(self.newborn) > 1 and isinstance(value, Table) and value.sex:
+            raise ModelError(
+                f"{what}: the table holds only {value.sex}s, but sex_ratio asks for two sexes; "
+                "give {'female': ..., 'male': ...}"
+            )
         each = self.rates(value, what, variables, signed)
         if len(each) == 1 or isinstance(value, Mapping):
             return each
