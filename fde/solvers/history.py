@@ -261,12 +261,16 @@ def in_order(value: Any, names: Sequence[str] | None, what: str) -> Any:
 
 
 def _positions(labels: Sequence[str], names: Sequence[str], what: str) -> list[int]:
-    if any(labels.count(name) != 1 for name in names):
-        raise ModelError(
-            f"{what} is for {', '.join(labels)}, but the states are {', '.join(names)}. They are matched by "
-            "name; to match by position, give an array or a function of t that returns one"
-        )
-    return [labels.index(name) for name in names]
+    """Where each state is among the labels: by name, or else by position if no name speaks against that."""
+    if all(labels.count(name) == 1 for name in names):
+        return [labels.index(name) for name in names]
+    problem = f"{what} is for {', '.join(labels)}, but the states are {', '.join(names)}"
+    remedy = "To match by position, give an array or a function of t that returns one"
+    if len(labels) != len(names) or any(name in labels and labels[i] != name for i, name in enumerate(names)):
+        raise ModelError(f"{problem}, and they are matched by name. {remedy}")
+    if len(names) > 1:
+        warnings.warn(f"{problem}, so they are taken in that order", stacklevel=2)
+    return list(range(len(names)))
 
 
 class HistoryFit:

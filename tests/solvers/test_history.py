@@ -51,8 +51,10 @@ def test_names_are_matched():
     third = fde.System({"x": "0", "y": "0"}).solve((2, 3), second)
     assert third(np.array([-1, 0.5, 3])) == pytest.approx(np.array([[0, 0.5, 1], [10, 11, 12]]))
     assert swapped.solve((0, 1), pd.Series({"x": 1, "y": 5}))(1) == pytest.approx([6, 1])
-    with pytest.raises(fde.ModelError, match=r"x, y.*u, v"):
-        fde.System({"u": "0", "v": "0"}).solve((1, 2), first)
+    with pytest.raises(fde.ModelError, match=r"x, y.*y, v"):
+        fde.System({"y": "0", "v": "0"}).solve((1, 2), first)
+    with pytest.warns(UserWarning, match=r"x, y.*u, v.*in that order"):
+        assert fde.System({"u": "0", "v": "0"}).solve((1, 2), first)(2) == pytest.approx([1, 12])
     unnamed = fde.solve_dde(lambda t, y, past: [0, 0], (0, 1), [5, 1])
     assert swapped.solve((1, 2), unnamed)(2) == pytest.approx([6, 1])
 
