@@ -53,6 +53,14 @@ def landmarks(exprs: Iterable[sp.Expr], variable: sp.Symbol, lower: float, upper
     return merged(breaks(every, variable, lower, upper), marks(every, variable, lower, upper))
 
 
+def marks_among(exprs: Iterable[sp.Expr], variable: sp.Symbol, edges: Array) -> Array:
+    """The `marks` that a mesh with these edges lacks: none, if its own cells are short enough."""
+    points = marks(exprs, variable, edges[0], edges[-1])
+    cell_widths = np.diff(edges)[edges.searchsorted(points) - 1]
+    narrow = np.diff(points) < _NARROW * np.maximum(cell_widths[1:], cell_widths[:-1])
+    return points if narrow.any() else np.empty(0)
+
+
 def moving_marks(exprs: Iterable[sp.Expr], oldest: float, span: Span) -> dict[sp.Expr, Array]:
     """For each sum such as ``a - t`` in which a formula is narrow, the values of it that are marks."""
     found: dict[sp.Expr, Array] = {}

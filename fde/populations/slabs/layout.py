@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from fde.formulas import AGE, TIME, breaks, vectorized
 from fde.formulas.external import is_opaque
-from fde.formulas.marks import landmarks, levelled, marks, moving_lines, oldest_ridge
+from fde.formulas.marks import landmarks, levelled, marks, marks_among, moving_lines, oldest_ridge
 from fde.inputs import Span
 from fde.numerics.arrays import Array
 from fde.numerics.gauss import nodes_between
@@ -67,7 +67,7 @@ class Layout:
         self.oldest = min(encoding.top, max(self.lived, self.reach) + 1.001 * self.span)
         if math.isinf(encoding.top) and is_opaque(*rates.rows):  # now the range to search is known
             self.age_breaks = breaks(rates.rows, AGE, 0, self.oldest)
-        self.age_marks = marks(rates.rows, AGE, 0, self.oldest)
+        self.age_marks = marks_among(rates.rows, AGE, distinct(self.age_breaks, 0, self.oldest))
         self.moving = MovingBreaks(rates.rows, moving_lines(rates.rows, self.oldest, t_span))
         if self.moving.curves:
             self.envelope = self._envelope([levelled(row, self.oldest, t_span) for row in rates.rows])
