@@ -1,7 +1,6 @@
 """Values for the cells that have none: at the highest ages of a life table, and as ``missing`` says."""
 
 import math
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,13 +21,13 @@ _RECENT = 10  # years of age, over which noisy rates are averaged
 
 @dataclass
 class Gaps:
-    """``records`` are those of all periods, chosen or not."""
+    """``records`` are those of all periods, chosen or not. ``notice`` tells of the first table closed."""
 
     request: Request
     records: list[Record]
     decimal: str
     measure: str | None
-    warned: bool = False
+    notice: str = ""
 
     def closed(self, groups: list[Group]) -> list[Group]:
         """A life table whose highest ages have neither gaps nor a rate that lets people live for ever."""
@@ -57,11 +56,8 @@ class Gaps:
         first = min([*holes, len(good) - noisy])
         problem = f"values run out, or are noise, from age {groups[first].start:g} on"
         how = f"the rates before them fill the gaps, and {value:.3g} holds from age {last.start:g} on"
-        # Said once for a file, and not once for each of its years.
-        if not self.warned:
-            self.warned = True
-            message = groups[first].record.error(f"{problem}; {how}. Any other years are closed likewise")
-            warnings.warn(str(message), stacklevel=2)
+        message = groups[first].record.error(f"{problem}; {how}. Any other years are closed likewise")
+        self.notice = self.notice or str(message)
         return [*good[:-1], last._replace(end=math.inf, value=value)]
 
     def filled(self, groups: list[Group], counts: bool) -> list[Group]:

@@ -1,6 +1,7 @@
 """The steps from a file to the rates and densities that models accept."""
 
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -155,7 +156,10 @@ def read(request: Request, layouts: list[Layout]) -> Reading:
     for record in records:
         if not record.route[0] or labels.plain(record.route[0]) != labels.plain(record.route[1]):
             parts[record.route][record.sex].append(record)
-    return Reading({route: builder.tables(by_sex) for route, by_sex in parts.items()}, records, quantity)
+    tables = {route: builder.tables(by_sex) for route, by_sex in parts.items()}
+    if gaps.notice:
+        warnings.warn(gaps.notice, stacklevel=3)
+    return Reading(tables, records, quantity)
 
 
 def rates(reading: Reading, request: Request) -> Rate | dict[Any, Rate]:
