@@ -38,9 +38,7 @@ def one_country(path):
     read_table(path, "mortality", country="Country 120")
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    print(
-        f"One country from 1,000,000 rows: {ours:.2f} s, {ours / theirs:.1f} times pandas, {peak:.0f} MB"
-    )
+    print(f"One country from 1,000,000 rows: {ours:.2f} s, {ours / theirs:.1f} times pandas, {peak:.0f} MB")
 
 
 def growth(path):

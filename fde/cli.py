@@ -93,8 +93,6 @@ def run(
     if isinstance(result, Run):
         ages = results.ages_frame(result, file.times, file.settings.get("age_step"))
         tables = {"totals.csv": result.to_frame(file.times), "ages.csv": ages}
-        if not tables["totals.csv"]["total"].any():
-            warnings.warn("nobody is ever alive; give the model an initial population", stacklevel=1)
     else:
         tables = {"solution.csv": results.solution_frame(result, file.times)}
     written = {name: results.csv_bytes(frame) for name, frame in tables.items()}

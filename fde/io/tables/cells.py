@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ Row = tuple[
     int, list[str]
 ]  # Cells may have spaces round them, since most rows of a large file are never read.
 
+HEAD_ROWS = 200  # in which the header must lie
 _SPACES = {"spaces": str.split, "wide spaces": re.compile(r"\s{2,}|\t").split}
 _SEPARATORS = ["\t", ";", "|", ",", *_SPACES]
 
@@ -62,16 +64,27 @@ def _text_rows(data: bytes, separator: str, name: str) -> Iterator[Row]:
             yield number, [cell.strip('"') for cell in cells] if '"' in line else cells
         return
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    packed, number = False, 1
+    number = 1
     try:
+        for cells in islice(reader, HEAD_ROWS):
+            if _packs(cells):
+                for packed in filter(None, chain([cells], reader)):
+                    yield reader.line_num, packed[0].split(",") + packed[1:]
+                return
+            yield number, cells
+            number = reader.line_num + 1
+        if b'"' not in data:  # Plain splitting is twice as fast.
+            yield from enumerate(map(str.split, lines, repeat(separator)), number)
         for cells in reader:
-            # Dimensions may be packed into the first cell: "unit,sex,age,geo\TIME_PERIOD".
-            if cells and (packed or ("\\" in cells[0] and "," in cells[0] and len(cells) > 1)):
-                packed, cells[:1] = True, cells[0].split(",")
             yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
         raise ModelError(f"{name}, row {number}: {error}; look for a quotation mark left open") from None
+
+
+def _packs(cells: list[str]) -> bool:
+    """Whether a header packs several columns into its first cell, parted by commas and a backslash."""
+    return len(cells) > 1 and "," in cells[0] and "\\" in cells[0]
 
 
 def _worksheets(data: bytes, name: str, wanted: Any) -> Iterator[Sheet]:

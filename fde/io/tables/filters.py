@@ -43,6 +43,7 @@ class Filter:
         found = [i for i, heading in enumerate(layout.headings) if _key(heading) == _key(self.key)]
         if self.key == "country":
             found = layout.with_role("place") or ([] if self._fact(layout) else layout.others)
+            found = found + [i for i in layout.others if _key(layout.headings[i]) in ("name", "code")]
             found = sorted(found, key=lambda i: bool(re.search(r"id|code", layout.headings[i].lower())))
         elif not found and self.key in layout.axes:
             found = [layout.axes[self.key]]

@@ -8,11 +8,10 @@ from typing import Any
 
 from fde.errors import ModelError, suggestion
 from fde.io.tables import labels, vocabulary
-from fde.io.tables.cells import Row, Sheet, sheets
+from fde.io.tables.cells import HEAD_ROWS, Row, Sheet, sheets
 from fde.io.tables.headers import AXES, counts_ages, filled, find_header, stated_header
 from fde.io.tables.request import Request, is_position, listed
 
-_HEAD_ROWS = 200
 _YEAR_IN_HEADING = r"(?<![\d.,])(1[89]|2[01])\d\d(-\d{4})?(?!\d)"
 
 
@@ -88,7 +87,7 @@ def find_layouts(request: Request) -> list[Layout]:
     for reading in sheets(request.source, request.sheet, request.encoding):
         rows = ((number, [cell.strip() for cell in cells]) for number, cells in reading.rows)
         try:
-            readings.append((reading, list(islice((row for row in rows if any(row[1])), _HEAD_ROWS))))
+            readings.append((reading, list(islice((row for row in rows if any(row[1])), HEAD_ROWS))))
         except ModelError as error:
             failure = failure or error
     if request.sheet is None:

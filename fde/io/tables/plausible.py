@@ -90,8 +90,9 @@ def _implied(groups: list[Group], form: str, scale: float) -> tuple[str, bool]:
     """What the rates imply, and whether people could have them. Rates for only some ages imply nothing."""
     if form == "hazard" and groups[-1].start >= 60 and len(groups) > 5:
         years = expectancy([*(g.start for g in groups), math.inf], [g.value * scale for g in groups])
-        old = [group.value for group in groups if 40 <= group.start < _OLDEST]
-        rises = not old or max(old[-3:]) >= max(old) / 2  # Counts of deaths dwindle with the survivors.
+        old = [group for group in groups if 40 <= group.start < _OLDEST] or groups
+        oldest = max(group.value for group in old if group.start >= old[-1].start - 2)
+        rises = scale == 1 or oldest >= max(group.value for group in old) / 2  # Counts of deaths dwindle.
         return f"a life expectancy of {years:.3g}", rises and _LIFE_EXPECTANCY[0] < years < _LIFE_EXPECTANCY[
             1
         ]

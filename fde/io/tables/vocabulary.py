@@ -68,7 +68,7 @@ AGE_REACHED = r"reach(: ?.*)?|.*age reached.*|.*\bardy\b.*|.*age atteint dans l 
 AGE_COMPLETED = r"complet\b.*|.*completed years.*"
 BY_COHORT = r"\bcohorts?\b(?! component)|kohorte|generationensterbetafel|par generation"
 BY_PERIOD = r"\bperiod\b|calendar year"
-THOUSANDS = r"\bthousands\b|\bin 1[,. ]?000\b|'000|\bths\b|\bmilliers\b|\bin tausend\b"
+THOUSANDS = r"(?<!per )\bthousands?\b|\bin 1[,. ]?000\b|'000|\bths\b|\bmilliers\b|\bin tausend\b"
 PER_THOUSAND = r"\bper (1[,. ]?00[0, ]*\b|thousand)"
 
 # The part of its year that has passed on the day when people were counted.
