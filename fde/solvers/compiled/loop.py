@@ -103,13 +103,14 @@ def _at_a_jump(w: Workspace) -> bool:
 
 
 @inlined
-def _take_step(w: Workspace) -> int:
-    """Advance by one step, which ends no later than the next breaking point."""
+def _take_step(w: Workspace, stop: float) -> int:
+    """Advance by one step, which ends no later than ``stop`` or the next breaking point."""
     t, target = w.t, min(w.heap[0], w.stop)
     if w.stop - target <= resolution(w, w.stop):
         target = w.stop
     w.latest = target - 2 * resolution(w, target)
-    target = next_stop(w, target)
+    if stop < target - CLEAR * resolution(w, stop):
+        target = stop
     wish, aim, aims, growth = min(w.h_next, w.max_step), math.inf, 0, _MOST_GROWTH
     while True:
         end = _end_of_step(w, wish, aim, target)
@@ -121,7 +122,7 @@ def _take_step(w: Workspace) -> int:
             w.locked = 1
         if w.fault >= FORGOTTEN:
             return w.fault
-        fraction, moved = 2.0, gauges_moved(w)
+        fraction, moved = 2.0, gauges_moved(w) if w.gauge_count else 0.0
         if w.signal_count and error < _GROSS:
             fraction = call(w.crossing, (w,))
             moved = max(moved, lookups_moved(w))
@@ -176,6 +177,7 @@ def _project(w: Workspace) -> None:
 def advance(w: Workspace) -> float:
     """Take at most ``w.budget`` steps, and return the reason for stopping."""
     home, spare, status = w.y, w.y_new, RUNNING
+    stop = free_until = -math.inf
     for _ in range(w.budget):
         near = resolution(w, w.t)
         if w.t >= w.stop - near:
@@ -191,7 +193,11 @@ def advance(w: Workspace) -> float:
         elif w.pending < SMOOTH or w.located or w.heap[0] <= w.t + near:
             status = int(call(w.restart, (w,)))
         if status == RUNNING:
-            status = _take_step(w)
+            # A stop only ever moves later, and a step not yet taken makes none until a delay has passed.
+            if w.h_next * _STRETCH >= free_until - w.t - CLEAR * near or w.integrate:
+                stop = next_stop(w, math.inf)
+                free_until = min(stop, w.t + w.shortest)
+            status = _take_step(w, stop)
         if status != RUNNING:
             break
         if w.bounded:
