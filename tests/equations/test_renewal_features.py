@@ -57,7 +57,7 @@ def test_pulses(name):
     assert fde.Renewal(equations).solve((0, end), history)(end)[0] == pytest.approx(exact, rel=3e-6)
 
 
-@pytest.mark.parametrize("name", ["past source"])
+@pytest.mark.parametrize("name", ["history", "endless history", "past source"])
 def test_pulses_in_the_start_of_a_reduced_system(name):
     equations, history, end, exact = PULSES[name]
     assert fde.Renewal(equations).reduce().solve((0, end), history)(end)[0] == pytest.approx(exact, rel=3e-5)
