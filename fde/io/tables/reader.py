@@ -126,6 +126,8 @@ class Reading:
 def read(request: Request, layouts: list[Layout]) -> Reading:
     """Find the quantity asked for in a table's layout, check it, and make it a function of age and time."""
     records, expectancies = meaning.wanted_records(layouts, request)
+    if not records:
+        raise ModelError(f"{layouts[0].sheet.name}: no row of numbers is left to read")
     request = _by_age_or_total(request, records)
     kind = request.wanted
     records, reached = choices.choose_age_definition(records)
