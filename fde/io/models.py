@@ -141,14 +141,11 @@ class Reader:
 
 
 def _check_both_sexes(value: Any, key: str) -> None:
-    """A table of one sex must not pass unnoticed for one of both."""
+    """Counts of one sex must not pass for those of both."""
     sex = value.sex if isinstance(value, Table) else None
-    if sex and key != "fertility":
-        problem = f"{key}: the table holds only {sex}s"
+    if sex and KINDS[key].form == "count":
         remedy = f"give a table for each, as {key}.female and {key}.male"
-        if KINDS[key].form == "count":
-            raise ModelError(f"{problem}, but sex_ratio asks for two sexes; {remedy}")
-        warnings.warn(f"{problem}, and is used for both sexes; {remedy}", stacklevel=2)
+        raise ModelError(f"{key}: the table holds only {sex}s, but sex_ratio asks for two sexes; {remedy}")
 
 
 def _warn_of_open_group(value: Any, key: str) -> None:
