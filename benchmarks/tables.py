@@ -28,17 +28,18 @@ def rows(years, prefix=""):
             yield f"{prefix}{1950 + year},{age},{1e-4 * 1.08**age + year * 1e-8:.8f},{2e-4 * 1.08**age:.8f}\n"
 
 
-def one_country(path):
+def one_country(path, quote):
     with path.open("w") as file:
         file.write("country,variant,year,age,female,male\n")
         for country in range(200):
-            file.writelines(rows(50, f"Country {country},Medium,"))
+            file.writelines(rows(50, f"{quote}Country {country}{quote},{quote}Medium{quote},"))
     ours, theirs = seconds(read_table, path, "mortality", country="Country 120"), seconds(pd.read_csv, path)
     tracemalloc.start()
     read_table(path, "mortality", country="Country 120")
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    print(f"One country from 1,000,000 rows: {ours:.2f} s, {ours / theirs:.1f} times pandas, {peak:.0f} MB")
+    what = "quoted rows" if quote else "rows"
+    print(f"One country from 1,000,000 {what}: {ours:.2f} s, {ours / theirs:.1f} times pandas, {peak:.0f} MB")
 
 
 def growth(path):
@@ -54,5 +55,6 @@ def growth(path):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        one_country(Path(folder) / "mortality.csv")
+        for quote in ("", '"'):
+            one_country(Path(folder) / "mortality.csv", quote)
         growth(Path(folder) / "mortality.csv")

@@ -27,13 +27,32 @@ def _is_header(cells: list[str], named: bool) -> bool:
     return len(cells) > 1 and not labels.is_label(cells[0] or "-") and not labels.is_number(cells[0])
 
 
+def _lists_years(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a row is of years, with blanks above the labels of the rows below, and so heads them."""
+    blanks = next((i for i, cell in enumerate(cells) if cell), 0)
+    return all(map(labels.is_year, filled(cells))) and any(any(row[:blanks]) for row in below)
+
+
+def _is_more_data(cells: list[str], before: list[str]) -> bool:
+    """Whether a row has its text and its numbers just where the row of values before it has them."""
+    shapes = [[(bool(cell), labels.is_number(cell)) for cell in row] for row in (cells, before)]
+    numbers = [cell for cell in before if labels.is_number(cell)]
+    # Values may look like years, but then a label that both rows share shows them for data.
+    shared = any(x and x == y and x not in numbers for x, y in zip(cells, before, strict=False))
+    values = bool(numbers) and (shared or not all(map(labels.is_year, numbers)))
+    return values and len(filled(cells)) > 2 and shapes[0] == shapes[1]
+
+
 def find_header(rows: list[list[str]], named: bool, spaces: bool) -> tuple[int, int] | None:
     """The indices of the first header row and of the first row after the header."""
     candidates: list[tuple[int, int]] = []
     for first, cells in enumerate(rows):
         marks = [cell for cell in cells if labels.is_number(cell) or cell in (":", ".", "..", "...")]
         above = [i for i in range(max(first - 3, 0), first) if _is_header(rows[i], named)]
+        above = [i for i in above if named or not (i and _is_more_data(rows[i], rows[i - 1]))]
         if not (above and marks and len(filled(cells)) > 1) or (named and _is_header(cells, named)):
+            continue
+        if _lists_years(cells, rows[first + 1 : first + 2]):
             continue
         top = above[-1]
         if not named:
@@ -48,7 +67,8 @@ def find_header(rows: list[list[str]], named: bool, spaces: bool) -> tuple[int, 
             continue
         if not candidates or (len(filled(rows[candidates[-1][0]])) <= 2 and top > candidates[-1][0]):
             candidates.append((top, first))  # A header of two cells may have been a line of the preamble.
-        if len(filled(rows[top])) > 2 or first > candidates[-1][1] + 2:
+        dated = _lists_years(rows[first - 1], [cells])
+        if len(filled(rows[top])) > 2 or dated or first > candidates[-1][1] + 2:
             break
     if not candidates:
         return None
@@ -64,6 +84,7 @@ def stated_header(rows: list[list[str]], columns: Mapping[str, Any], spaces: boo
         if top is None:
             return None
         below = (i for i in range(top + 1, len(rows)) if any(map(labels.is_number, rows[i])))
+        below = (i for i in below if not _lists_years(rows[i], rows[i + 1 : i + 2]))
         return _extent(rows, top, next(below, top + 1), spaces)
     for first, cells in enumerate(rows):
         if len(cells) <= max(1, *columns.values()) or not any(map(labels.is_number, cells)):
@@ -101,6 +122,7 @@ def _continues(header: list[str], cells: list[str]) -> bool:
     roles = [labels.role(name)[0] for name in header]
     under = [cell for role, cell in zip(roles, cells, strict=False) if role in ("age", "period")]
     named = len(filled(cells)) > 1 or labels.role(cells[0])[0] in (*AXES, "place")
+    named = named or (not cells[0] and any(map(labels.is_year, cells)))
     return named and "origin" not in roles and not any(map(labels.is_label, [cells[0], *under]))
 
 

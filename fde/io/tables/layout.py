@@ -100,7 +100,8 @@ def find_layouts(request: Request) -> list[Layout]:
         raise failure or ModelError(
             f"{readings[0][0].name if readings else request.source}: found no table{stated}. "
             "It needs a header row that names a column 'age' or 'period' (or 'year'), and rows of numbers "
-            "below; or say which is which, counting from 0, as in columns = { age = 0, value = 1 }"
+            "below; or say which is which, counting from 0, as in columns = { age = 0, value = 1 }. "
+            'If the labels need codes = ..., name the columns by heading: columns = { age = "Kor" }'
         )
     if found[0][0].separator:
         best = max(found, key=lambda x: _rows_that_fit(*x[1:])) if found[0][0].spaced else found[0]

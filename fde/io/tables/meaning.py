@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fde.errors import ModelError, suggestion
 from fde.io.tables import labels, vocabulary
+from fde.io.tables.kinds import KINDS
 from fde.io.tables.labels import matches
 from fde.io.tables.layout import Column, Layout, listing
 from fde.io.tables.records import Record, read_records
@@ -87,7 +88,8 @@ def check_quantity(records: list[Record], request: Request, decimal: str) -> str
         if kind.signed and any(matches(vocabulary.AGE_DEFINITION, name) for name in record.context()):
             _warn_of_gross(record)  # Only events have an age reached in the year, and net migration is none.
         return None
-    if found[0] in ("population", "exposure") and not own and not kind.stock and kind.form == "count":
+    flow = kind.form == "count" and not kind.stock
+    if found[0] in ("population", "exposure") and flow and not own and not _counts_heads(record):
         return None  # Titles about anything mention the population.
     if kind.form != "count" and not (own and found[0] not in _COUNTS):
         largest = max(labels.number(r.text, decimal) or 0.0 for r in records)
@@ -96,6 +98,16 @@ def check_quantity(records: list[Record], request: Request, decimal: str) -> str
         if found[0] == "population" and not own:
             return None
     raise mismatch(record, found[0], request)
+
+
+def _counts_heads(record: Record) -> bool:
+    """Whether the population is what a table is about, and no heading or label tells of anything else."""
+    lines = [labels.words(line) for line in title_of(record.layout).split(";")]
+    beside = [labels.words(text) for text in record.context().values()]
+    if re.search(vocabulary.EVENTS, " ".join([*lines, *beside, labels.words(record.name)])):
+        return False
+    unnamed = any(matches(pattern, record.name) for pattern in (GENERIC, *KINDS["population"].names))
+    return unnamed and any(re.fullmatch(vocabulary.HEAD_COUNT, text) for text in [*lines, *beside])
 
 
 def is_by_age(records: list[Record]) -> bool:

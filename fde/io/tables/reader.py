@@ -12,7 +12,7 @@ import numpy as np
 from fde.errors import ModelError
 from fde.formulas import Rate, Table
 from fde.inputs import require_known
-from fde.io.tables import choices, labels, meaning
+from fde.io.tables import categories, choices, labels, meaning
 from fde.io.tables.gaps import Gaps
 from fde.io.tables.kinds import KINDS
 from fde.io.tables.layout import Layout, find_layouts
@@ -67,7 +67,7 @@ def read_table(
         Choose within the file. ``sex`` is ``"female"``, ``"male"`` or ``"total"``.
     where
         Keeps the rows with these values in these columns, as in ``{"Variant": "Medium"}``. A list keeps
-        several.
+        several, and adds up their counts.
     scale
         Multiplies the values: 1000 for thousands, 0.001 for rates per 1,000. A stated 1 vouches for
         rates that no human population has.
@@ -142,8 +142,10 @@ def read(request: Request, layouts: list[Layout]) -> Reading:
         by_sheet[record.layout].append(record)
     quantity, *_ = [meaning.check_quantity(part, request, decimal) for part in by_sheet.values()]
     records = choices.choose_sex(records, request)
+    records = categories.added_up(records, request, decimal)
     gaps = Gaps(request, records, decimal, measure)
     records = choices.choose_period(records, request)
+    categories.refuse_overlap(records, request)
     if not records:
         raise ModelError(f"{layouts[0].sheet.name}: the table holds only totals")
     if request.scale is None and measure not in ("lx", "Lx") and request.kind != "age_pattern":

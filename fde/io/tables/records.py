@@ -164,5 +164,7 @@ def _unreadable(role: str, text: str) -> str:
             f"{text[:40]!r} looks like an age group that a spreadsheet turned into a date; "
             "format the column as text and type the ages again"
         )
-    example = f'codes = {{ {role} = {{ "{text[:40]}" = "total" }} }}'
+    numbers = re.findall(r"\d+", text)
+    clear = len(numbers) == 2 if role == "age" else numbers and all(map(labels.is_year, numbers))
+    example = f'codes = {{ {role} = {{ "{text[:40]}" = "{"-".join(numbers) if clear else "..."}" }} }}'
     return f"cannot read the {role} {text[:40]!r}; say what it is ({labels.EXAMPLES[role]}), as in {example}"

@@ -124,6 +124,7 @@ class Builder:
             last = groups[-1].record
             remaining = labels.number(self._closing.get((last.sex, last.period, last.age), ""), self.decimal)
             groups = life_tables.hazards(groups, self.measure, remaining)
+            plausible.check_expectancy(groups, request)
         edges = np.array([*(group.start for group in groups), groups[-1].end])
         values, slopes = np.array([group.value for group in groups]), np.zeros(len(groups))
         if self.reached:

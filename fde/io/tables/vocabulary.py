@@ -38,7 +38,8 @@ BOTH_SEXES = r"both sexes|sexes combined|ambos sexos|beide geschlechter|deux sex
 
 # Patterns for whole column names. Where two columns serve one role equally well, the earlier pattern wins.
 ROLES = [
-    ("ignored", r"index|id|no|row|sort ?order|notes?|comments?|source|.*(flag|status|footnote).*|unnamed.*"),
+    ("ignored", r"index|id|no|row|sort ?order|notes?|comments?|source|.*(flag|footnote).*|unnamed.*"),
+    ("ignored", r"(?!.*(marital|civil|employ|activity|labou?r|migra|citizen|residen|legal)).*status.*"),
     ("ignored", r"age ?(grp|group)? ?(span|interval|width|id|mid)|(sex|var|time|loc ?type) ?id"),
     ("ignored", r"parent.*|last update|open ?interval|(variant|indicator|category|source) ?(id|year)"),
     ("middle", r"mid ?period|time ?mid"),
@@ -69,7 +70,7 @@ AGE_COMPLETED = r"complet\b.*|.*completed years.*"
 BY_COHORT = r"\bcohorts?\b(?! component)|kohorte|generationensterbetafel|par generation"
 BY_PERIOD = r"\bperiod\b|calendar year"
 THOUSANDS = r"(?<!per )\bthousands?\b|\bin 1[,. ]?000\b|'000|\bths\b|\bmilliers\b|\bin tausend\b"
-PER_THOUSAND = r"\bper (1[,. ]?00[0, ]*\b|thousand)"
+PER_THOUSAND = r"\b(per|pour|por|je) (1[,. ]?00[0, ]*\b|thousand|mil(le)?\b)|\bpromille\b"
 
 # The part of its year that has passed on the day when people were counted.
 REFERENCE_DAYS = [
@@ -91,15 +92,41 @@ IMPRINT = (
     r"|human (mortality|fertility) database"
 )
 
+_RATES_ABROAD = (
+    r"(tasas?|taxas?|taux|tass[oi]) (\w+ )?d[ei] mortali\w+|sterbe(rate|ziffer)|sterftecijfer|dodstal"
+    r"|dødsrate|dødelighetsrate|kuolleisuusluku|wspo[lł]czynnik\w* zgonow|mira umrtnosti"
+)
+_DYING = (
+    r"prob\w* ?(of )?(death|dying)|death (prob|risk)|risk of (death|dying)|mortality quotient"
+    r"|(prob\w*|riesgos?|risques?|rischio|risco) d[ei] (muerte|mort|morir|morrer|mourir|deces|fallec|obito)"
+    r"|(quotients?|quozient[ei]|quocientes?) d[ei] mortali|sterbewahrscheinlichkeit|sterbe?risiko"
+    r"|sterfte(kans|quotient)|overlijdenskans|d[oø]dsrisk|dødss?an[nd]synlig|dødshyppighed|kuoleman ?vaara"
+    r"|prawdopodobienstwo zgonu|pravdepodobnost umrti|halalozasi valoszinuseg|suremistoenaosus"
+)
+_SURVIVORS = (
+    r"survivors|number surviving|left alive|number of lives|uberlebende|survivants|supervivientes"
+    r"|sobrevivi?entes|sopravviventi|overlevende|\blevenden\b|kvarlevande|elossa olevat|dozywajacych"
+    r"|dozivajicich"
+)
+_LIVED = (
+    r"years lived|stationary pop|anni vissuti|annees vecues|anos vividos|(poblacion|populacao) estacionaria"
+    r"|population stationnaire|durchlebte jahre|geleefde jaren|genomlevda ar|ludnosc stacjonarna"
+)
+_CUMULATED = r"above|total|cumul|insgesamt|noch zu"
 LIFE_TABLE = {
-    "mx": r"n? ?m ?x( n)?|.*death ?rates?.*|(mortality|hazard)( rates?)?|mu|asmr|asdr",
-    "qx": r"n? ?q ?x( n)?|.*(prob\w* ?(of )?(death|dying)|death prob|sterbewahrscheinlichkeit).*",
-    "lx": r"l ?x|.*(survivors|number surviving|left alive|number of lives|uberlebende).*|survival",
-    "px": r"n? ?p ?x( n)?|.*prob\w* ?(of )?surv.*",
-    "Lx": r"[n15] ?l ?x|l x n|pylived|(?!.*(above|total)).*(person years lived|years lived|stationary pop).*"
-    r"|person years",
+    "mx": rf"n? ?m ?x( n)?|.*(death ?rate|{_RATES_ABROAD}).*|(mortality|hazard)( rates?)?|mu|asmr|asdr",
+    "qx": rf"n? ?q ?x( n)?|.*({_DYING}).*",
+    "lx": rf"l ?x|.*({_SURVIVORS}).*|survival",
+    "px": r"n? ?p ?x( n)?|.*(prob\w* ?(of |d[ei] )?(surv|superv|sobreviv|sopravviv)"
+    r"|uberlebenswahrscheinlichkeit|overlevingskans).*",
+    "Lx": rf"[n15] ?l ?x|l x n|pylived|(?!.*({_CUMULATED})).*({_LIVED}).*|person years",
 }
-EXPECTANCY = r"e ?x|.*(life? ?e?xp|expectation of life).*"
+RATE = r"\b(rates?|hazards?|tasas?|taxas?|taux|tass[oi])\b"
+_YEARS_LEFT = (
+    r"expectation of life|lebenserwartung|esperance de vie|esperan[zc]a de vida|speranza di vita"
+    r"|levensverwachting|medellivslangd"
+)
+EXPECTANCY = rf"e ?x|.*(life? ?e?xp|{_YEARS_LEFT}).*"
 
 
 class Quantity(NamedTuple):
@@ -111,13 +138,17 @@ class Quantity(NamedTuple):
     symbols: str = "(?!)"
 
 
+_PEOPLE = (
+    r"pop(ulation)?|bevolkerung(sstand)?|poblacion|popolazione|populacao|bevolking|inhabitants|folkmangd(en)?"
+    r"|befolkning(en)?|folkemengde|folketal"
+)
 # Each takes its words out of the text before the next is tried, so "death rate" is not also "death".
 QUANTITIES = {
     "life expectancy": Quantity(
         "life expectancies",
         "for mortality use the death rates (mx) or probabilities (qx) of the life table; the kind "
         '"life_expectancy" reads these as they are',
-        r"life? ?e?xp\w*( at birth)?|expectation of life|lebenserwartung|esperance de vie|esperanza de vida",
+        rf"life? ?e?xp\w*( at birth)?|{_YEARS_LEFT}",
         r"e ?[x0]|yr",
     ),
     "sex ratio": Quantity(
@@ -155,7 +186,7 @@ QUANTITIES = {
         "death rates or other columns of a life table",
         'read them as "mortality"',
         r"deaths? ?(rates?|per\b|prob\w*)|prob\w* ?(of )?(death|dying|surv\w*)|mortalit\w*|life tables?"
-        r"|survivors|sterbetafel|years lived|stationary population",
+        rf"|sterbetafel|stationary population|({_RATES_ABROAD}|{_DYING}|{_LIVED})\w*|survivors",
         r"[n15]? ?[mqlp] ?x( n)?",
     ),
     "deaths": Quantity(
@@ -190,9 +221,22 @@ QUANTITIES = {
     "population": Quantity(
         "counts of people",
         'read them as "initial", or give them as exposure = ... beside counts of deaths or births',
-        r"\bpop(ulation)?\b|bevolkerung\w*|poblacion|popolazione|bevolking|inhabitants",
+        rf"\b({_PEOPLE})\b|bevolkerung\w*|bevolking",
     ),
 }
+# A line of a title whose subject is the people themselves, unless some word tells of events.
+HEAD_COUNT = (
+    rf"((?!of |in |de |der )\w+ ){{0,6}}({_PEOPLE}|exposures?( to risk)?)"
+    r"( (by|on|at|as|in|of|for|aged?|estimates?|projections?|size|thousands|resident\w*|total\w*"
+    r"|nach|am|par|au|por|per|al|op|naar|efter|etter|\d+)\b.*)?"
+)
+EVENTS = (
+    r"migra|\bmov[eiu]|mouvement|flow|change|growth|increase|component|vital|events|\bnet\b|\bdied|newborn"
+    r"|wanderung|bewegung|flytt|fodda|\bdoda|\bnati\b|\bmorti\b|geboorte|sterfte"
+)
+# Categories that are other accounts of the same people, and so cannot be added up.
+ALTERNATIVES = r"variant|scenario|projec|estimate|forecast|revision|\bunit|measure"
+WHOLE = rf"{TOTAL}|(all|both) .*|.* total"
 DENOMINATOR = r"(?<=\bper )(\d+ |thousand )*(\w+ )?(population|inhabitants|(live )?births|person years)"
 # Some downloads say what they hold only by the code of the data set in the file's name.
 DATA_SETS = {
