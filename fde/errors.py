@@ -40,10 +40,8 @@ class NegativeDensityWarning(UserWarning):
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Let Ctrl-C through as itself, and at once, in code that compiles or runs compiled loops."""
-    if threading.current_thread() is not threading.main_thread():  # no signal reaches it
-        yield
-        return
-    handler, hook = signal.getsignal(signal.SIGINT), sys.unraisablehook
+    gets_signals = threading.current_thread() is threading.main_thread()
+    handler, hook = signal.getsignal(signal.SIGINT) if gets_signals else None, sys.unraisablehook
     pressed, repeats = [], []
 
     def note(number: int, frame: Any) -> None:
@@ -59,7 +57,8 @@ def interruptible() -> Iterator[None]:
     try:
         if handler is signal.default_int_handler:
             signal.signal(signal.SIGINT, note)
-        sys.unraisablehook = repeat_if_lost
+        if gets_signals:
+            sys.unraisablehook = repeat_if_lost
         yield
     except Exception as error:  # numba makes a SystemError of it, and NumPy at times a TypeError
         if pressed or _began_as_interrupt(error):
@@ -68,7 +67,8 @@ def interruptible() -> Iterator[None]:
     finally:
         if handler is signal.default_int_handler:
             signal.signal(signal.SIGINT, handler)
-        sys.unraisablehook = hook
+        if gets_signals:
+            sys.unraisablehook = hook
         for timer in repeats:
             timer.cancel()
     if pressed or repeats:

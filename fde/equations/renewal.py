@@ -197,9 +197,16 @@ class ReducedRenewal(ReducedSystem):
         super().__init__(renewal, partial(reduce_renewal, differential=renewal._differential))
         self._renewal = renewal
 
-    def solve(self, t_span: Span, history: HistoryLike | None = None, **options: Any) -> Solution:
+    def solve(
+        self,
+        t_span: Span,
+        history: HistoryLike | None = None,
+        *,
+        params: Params | None = None,
+        **options: Any,
+    ) -> Solution:
         """As `ReducedSystem.solve`. ``y0`` may be for the differential unknowns alone."""
         if self._renewal._differential and (history is None or not self._is_whole(history, t_span)):
             history, options["y0"] = self._renewal._start(history, options.get("y0"))
             history = 0.0 if history is None else history
-        return super().solve(t_span, history, **options)
+        return super().solve(t_span, history, params=params, **options)
