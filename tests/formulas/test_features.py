@@ -143,3 +143,9 @@ def test_a_series_has_exact_slopes_and_no_needless_knots():
 def test_bad_data_are_named(arguments, message):
     with pytest.raises(fde.ModelError, match=message):
         fde.series(*arguments)
+
+
+def test_a_series_keeps_its_knots_inside_a_python_function():
+    spike = fde.series([0, 41.3, 41.301, 41.302], [0, 0, 1000, 0])
+    expr = formula(lambda t: 2 * spike(t - 1), "u")
+    np.testing.assert_allclose(breaks(expr, TIME, 0, 1e6), [42.3, 42.301, 42.302], rtol=1e-14)

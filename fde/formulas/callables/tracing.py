@@ -12,6 +12,8 @@ import sympy as sp
 
 from fde.formulas.algebra import linear
 from fde.formulas.callables.traced import RULES, Traced, number
+from fde.formulas.data import Series
+from fde.formulas.external import External
 
 _MOST_BRANCHES = 300
 _LIBRARIES = ("numpy", "scipy", "sympy", "pandas", "math", "builtins")
@@ -119,6 +121,8 @@ def _rewired(value: Any, done: dict[int, Any]) -> Any:
         return _rewired(value.pyfunc, done)
     if isinstance(value, functools.partial):
         return functools.partial(_rewired(value.func, done), *value.args, **value.keywords)
+    if isinstance(value, Series):
+        return functools.partial(_read_series, value)
     if not callable(value):
         return value
     if str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES:
@@ -133,6 +137,15 @@ def _rewired(value: Any, done: dict[int, Any]) -> Any:
     if isinstance(type(value).__call__, types.FunctionType):
         return _rewired(value.__call__, done)
     return value
+
+
+def _read_series(data: Series, time: Any) -> Any:
+    """Data keep their exact knots when a traced function reads them."""
+    return (
+        Traced(External.of(data, data.name, number(time)), time.way)
+        if isinstance(time, Traced)
+        else data(time)
+    )
 
 
 def _copied(function: types.FunctionType, done: dict[int, Any]) -> types.FunctionType:
