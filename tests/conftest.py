@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test processes already fill the cores
 # A shell starts a background job with Ctrl-C ignored, and some tests send it to this process or a child.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

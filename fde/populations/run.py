@@ -25,7 +25,7 @@ Values = Array | Any
 """A float for scalar arguments, and otherwise an array of their shape."""
 
 
-class Trajectory(ABC):
+class Trajectory(Picklable, ABC):
     """What a route computes, by compartment. Arguments are checked 1-D arrays of one length.
 
     Births and densities are continuous from the right in time, so ``births`` at the start is B(0+).

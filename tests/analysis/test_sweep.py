@@ -224,7 +224,8 @@ def test_ctrl_c_cancels_what_an_executor_has_left(tmp_path, executor):
     with pytest.raises(KeyboardInterrupt):
         fde.sweep(interrupting(tmp_path, 0.1), {"i": range(2400)}, executor, workers=2)
     assert executor.submit(abs, -1).result() == 1  # it has waited for any batch ahead of it
-    assert len(list(tmp_path.iterdir())) < 100  # the size of one batch
+    pressed = (tmp_path / "1").stat().st_mtime  # Dask may start with any batch
+    assert sum(path.stat().st_mtime >= pressed for path in tmp_path.iterdir()) < 100  # the size of one batch
 
 
 def test_a_slow_batch_is_finished_in_parts(monkeypatch):

@@ -22,6 +22,7 @@ _STRETCHED = 1.25  # a stretch may be this much longer than planned, to reach a 
 _AMPLE_ROOM = 1 / 30  # below this, the next stretch is longer
 _BEARABLE = 1e3  # below this, a drift that shortening hardly lessens is accepted
 _FAR_OFF = 1e6  # above this, a stretch is cut to a tenth, and not to a third
+_LATELY = 1e-3  # a state that passes through zero is measured by its size this share of the run ago
 _JUST_BEFORE = 1e-9  # as a share of the run so far
 
 
@@ -75,7 +76,8 @@ def solve_in_stretches(
             if reached in stops[1:-1]:  # a definition may jump there
                 drift = _drift_at(whole, reached - _JUST_BEFORE * (reached - stops[0]), check)
             else:
-                drift = _drift(part(reached), found)
+                lately = abs(whole(reached - _LATELY * (reached - stops[0])))
+                drift = _drift(part(reached), found._replace(size=np.maximum(found.size, lately)))
             incurable = previous / 1.5 < drift < _BEARABLE * tolerance
             if drift > tolerance and retries < _MOST_RETRIES and not incurable:
                 length = (reached - now) / (3 if drift < _FAR_OFF * tolerance else 10)

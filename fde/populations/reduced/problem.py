@@ -15,6 +15,7 @@ from fde.errors import NotReducible, SolverError
 from fde.formulas import AGE, TIME, vectorized
 from fde.formulas.marks import landmarks
 from fde.numerics.arrays import Array
+from fde.pickling import Picklable
 from fde.populations.reduced.cohorts import Cohorts
 from fde.populations.reduced.equations import Equations
 from fde.populations.reduced.form import Form, everyone
@@ -178,7 +179,7 @@ class _Stretches:
         return found
 
 
-class SolvedSystem:
+class SolvedSystem(Picklable):
     """A solution of the reduced system, from which any formula in the states can be read."""
 
     def __init__(self, problem: Problem, solution: Solution, cohorts: Cohorts, error: float = 0.0) -> None:
