@@ -37,16 +37,21 @@ class NegativeDensityWarning(UserWarning):
     """Net emigration took more people of some age than there were."""
 
 
+_presses: list[int] = []
+
+
+def _note_press(number: int, frame: Any) -> None:
+    """Python's own answer to Ctrl-C, with a record. A press may cut short its removal, which does no harm."""
+    _presses.append(number)
+    raise KeyboardInterrupt
+
+
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Let Ctrl-C through as itself, and at once, in code that compiles or runs compiled loops."""
     gets_signals = threading.current_thread() is threading.main_thread()
     handler, hook = signal.getsignal(signal.SIGINT) if gets_signals else None, sys.unraisablehook
-    pressed, repeats = [], []
-
-    def note(number: int, frame: Any) -> None:
-        pressed.append(number)
-        raise KeyboardInterrupt
+    before, repeats = len(_presses), []
 
     def repeat_if_lost(lost: Any) -> None:  # as it is when met in one of LLVM's callbacks
         if lost.exc_type is not KeyboardInterrupt:
@@ -56,12 +61,12 @@ def interruptible() -> Iterator[None]:
 
     try:
         if handler is signal.default_int_handler:
-            signal.signal(signal.SIGINT, note)
+            signal.signal(signal.SIGINT, _note_press)
         if gets_signals:
             sys.unraisablehook = repeat_if_lost
         yield
     except Exception as error:  # numba makes a SystemError of it, and NumPy at times a TypeError
-        if pressed or _began_as_interrupt(error):
+        if len(_presses) > before or _began_as_interrupt(error):
             raise KeyboardInterrupt from None
         raise
     finally:
@@ -71,7 +76,7 @@ def interruptible() -> Iterator[None]:
             sys.unraisablehook = hook
         for timer in repeats:
             timer.cancel()
-    if pressed or repeats:
+    if len(_presses) > before or repeats:
         raise KeyboardInterrupt
 
 
