@@ -129,6 +129,8 @@ def _may_be_probabilities(groups: list[Group], scale: float) -> bool:
         return False
     if not labels.matches(vocabulary.GENERIC, record.name):
         return True
+    if math.isinf(groups[-1].end):  # the probability of dying in an open group would be one
+        return False
     rates = [-math.log1p(-group.value * scale) / (group.end - group.start) for group in closed]
     years = expectancy([*(group.start for group in closed), math.inf], rates)
     return closed[-1].end - closed[-1].start > 1 and years < _LONGEST_LIVED
