@@ -11,12 +11,11 @@ from sympy.core.function import AppliedUndef
 from fde.formulas import breaks, features, vectorized
 from fde.formulas.bounds import Bounds
 from fde.formulas.external import is_opaque
-from fde.numerics.adapt import integrate
+from fde.numerics.adapt import MOST_PANELS, integrate
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct, merged
+from fde.numerics.mesh import distinct, merged, middles
 from fde.numerics.tails import tail_end
 
-_MOST_EVEN = 20_000  # as many panels as an adaptive fit allows itself
 _OCTAVES = 2.0 ** np.arange(50)  # a kernel is bounded out to these multiples of the length that samples show
 # Marks within the first share of a point's position may show a pole. They are cleared up to the second.
 _AT_POLE, _POLE_ROOM = 1e-8, 1e-4
@@ -34,7 +33,7 @@ def marks(
 
 def even_marks(lower: float, upper: float, max_step: float) -> Array:
     """Points strictly between the bounds no further apart than ``max_step``, if that is affordable."""
-    return np.linspace(lower, upper, 1 + min(math.ceil((upper - lower) / max_step), _MOST_EVEN))[1:-1]
+    return np.linspace(lower, upper, 1 + min(math.ceil((upper - lower) / max_step), MOST_PANELS))[1:-1]
 
 
 def _clear_of_poles(expr: sp.Expr, variable: sp.Symbol, lower: float, upper: float) -> Array:
@@ -83,7 +82,7 @@ def dilution(function: Callable[[Array], Array], points: Array, lower: float, up
     if edges.size == 2:
         return 1.0
     with np.errstate(all="ignore"):
-        x = (edges[1:] + edges[:-1]) / 2
+        x = middles(edges)
         peak = np.nan_to_num(np.abs(function(x)) * (x - lower), posinf=0).max()
         mass = float(integrate(function, edges, _ROUGHLY).size)
     return mass / peak if 0 < mass < peak else 1.0

@@ -55,24 +55,23 @@ def features(
     """
     values = tuple((held or {}).items())
     every = [exprs] if isinstance(exprs, sp.Basic) else list(exprs)
-    terms = dict.fromkeys(term for expr in every for term in _sudden_terms(expr, variable, values))
+    terms = dict.fromkeys(term for expr in every for term in sudden_terms(expr, variable, values))
     found = [_search(term, variable, float(lower), float(upper)) for term in terms]
     return merged(sampled_features(every, variable, lower, upper), *found)
 
 
 @lru_cache(maxsize=4096)
-def _sudden_terms(
+def sudden_terms(
     expr: sp.Basic, variable: sp.Symbol, held: tuple[tuple[sp.Expr, float], ...]
 ) -> list[sp.Expr]:
     """The terms that can be sudden, as functions of the variable alone."""
     if not _can_be_sudden(expr, variable):
         return []
     if expr.is_Add:
-        return [term for part in expr.args for term in _sudden_terms(part, variable, held)]
-    hidden = [
-        part for node in expr.atoms(AppliedUndef, External) for part in node.args
-    ]  # in a lag, or a table
-    inner = [term for part in hidden for term in _sudden_terms(part, variable, held)]
+        return [term for part in expr.args for term in sudden_terms(part, variable, held)]
+    # What stands in a lag, or in the argument of a table, can be sudden too.
+    hidden = [part for node in expr.atoms(AppliedUndef, External) for part in node.args]
+    inner = [term for part in hidden for term in sudden_terms(part, variable, held)]
     return [_alone(expr, variable, dict(held)), *inner]
 
 

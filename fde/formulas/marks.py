@@ -15,7 +15,7 @@ from sympy.core.function import AppliedUndef
 from fde.formulas.algebra import linear
 from fde.formulas.breaks import breaks, sampled_features
 from fde.formulas.external import is_opaque
-from fde.formulas.features import _sudden_terms, features
+from fde.formulas.features import features, sudden_terms
 from fde.formulas.numeric import vectorized
 from fde.formulas.switching import searched_nodes
 from fde.formulas.symbols import AGE, DURATION, PARTNER_AGE, TIME
@@ -41,7 +41,7 @@ def marks(exprs: Iterable[sp.Expr], variable: sp.Symbol, lower: float, upper: fl
     Only ``upper`` may be infinite, and only for a density, which dies away.
     """
     every = [expr for expr in dict.fromkeys(exprs) if expr.has(variable)] if lower < upper else []
-    terms = dict.fromkeys(term for expr in every for term in _sudden_terms(_known(expr), variable, ()))
+    terms = dict.fromkeys(term for expr in every for term in sudden_terms(_known(expr), variable, ()))
     peaks = sampled_features(every, variable, lower, upper) if is_opaque(*every) else np.empty(0)
     found = (_of_term(term, variable, float(lower), float(upper)) for term in terms)
     return merged(_if_narrow(peaks, lower, upper), *found)
@@ -166,7 +166,7 @@ def _is_gentle(term: sp.Expr, variable: sp.Symbol, length: float) -> bool:
     """Whether a term is one plain exponential, times a polynomial or a table, that no panel can miss."""
     growing, rest = sp.sift(sp.Mul.make_args(term), lambda x: isinstance(x, sp.exp), binary=True)
     line = linear(sp.Add(*(x.exp for x in growing)), variable)
-    if not line or _sudden_terms(sp.Mul(*rest), variable, ()):
+    if not line or sudden_terms(sp.Mul(*rest), variable, ()):
         return False
     return math.isinf(length) or abs(float(line.slope)) * length <= _GENTLE
 

@@ -14,7 +14,7 @@ from fde.analysis.steady.problem import InUnits, Values
 from fde.errors import AccuracyWarning
 from fde.formulas import bind, breaks, features
 from fde.numerics.arrays import Array
-from fde.numerics.mesh import distinct
+from fde.numerics.mesh import distinct, middles
 
 _MOST_POINTS = 5000
 _LONGEST, _FINE, _SHORTEST = 0.04, 2e-5, 1e-8  # steps, as parts of the parameter's range
@@ -53,7 +53,7 @@ class Tracer:
         sudden = features(exprs, symbol, self.low, self.high)
         sudden = (sudden[:-1] + np.outer(np.linspace(0, 1, _PER_FEATURE + 1), np.diff(sudden))).ravel()
         pieces = breaks(exprs, symbol, self.low, self.high)
-        pieces = (pieces[1:] + pieces[:-1]) / 2  # a point in each, since a break itself has no slope
+        pieces = middles(pieces)  # a point in each, since a break itself has no slope
         self.marks = distinct([*sudden, *pieces], self.low, self.high)
 
     def values(self, u: Array) -> dict[str, float]:

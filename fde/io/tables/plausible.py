@@ -156,9 +156,8 @@ def _implied(groups: list[Group], form: str, scale: float) -> tuple[str, bool]:
         old = [group for group in groups if 40 <= group.start < _OLDEST] or groups
         oldest = max(group.value for group in old if group.start >= old[-1].start - 2)
         rises = scale == 1 or oldest >= max(group.value for group in old) / 2  # Counts of deaths dwindle.
-        return f"a life expectancy of {years:.3g}", rises and _LIFE_EXPECTANCY[0] < years < _LIFE_EXPECTANCY[
-            1
-        ]
+        shortest, longest = _LIFE_EXPECTANCY
+        return f"a life expectancy of {years:.3g}", rises and shortest < years < longest
     if form == "fertility" and 10 <= groups[0].start <= 20 and groups[-1].end >= 40 and len(groups) > 4:
         total = scale * sum(g.value * (g.end - g.start) for g in groups if g.end < math.inf)
         return f"a total fertility of {total:.3g}", _TOTAL_FERTILITY[0] < total < _TOTAL_FERTILITY[1]
